@@ -1,0 +1,1 @@
+"""Difference-of-convex programs in CVXPY, solved with feasible iterates."""

@@ -1,0 +1,61 @@
+"""Array types that every layer shares, and the point that remembers its products."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy CSR array
+
+
+class Point:
+    """All variables as one real vector, with what has been computed there.
+
+    Attributes
+    ----------
+    z : ndarray
+        The coordinates. Never changed in place.
+    products : dict
+        Costly affine images of ``z``, keyed by the object that computed them.
+    memo : dict
+        Any other result at ``z``.
+    """
+
+    __slots__ = ("memo", "products", "z")
+
+    def __init__(self, z: Array) -> None:
+        self.z = z
+        self.products: dict[object, Array] = {}
+        self.memo: dict[object, Any] = {}
+
+    def towards(self, other: Point, fraction: float) -> Point:
+        """Return ``self + fraction * (other - self)``, with no new product with a matrix."""
+        mixed = Point(self.z + fraction * (other.z - self.z))
+        for key, mine in self.products.items():
+            theirs = other.products.get(key)
+            if theirs is not None:
+                mixed.products[key] = mine + fraction * (theirs - mine)
+        return mixed
+
+
+@dataclass(frozen=True)
+class ProxJacobian:
+    """The derivative of a prox: ``diag(diagonal) + sum_g left_g @ right_g.T``.
+
+    ``left_g`` and ``right_g`` are ``left`` and ``right`` with zeros wherever ``labels != g``.
+    The three are None when the derivative is diagonal.
+    """
+
+    diagonal: Array
+    labels: Array | None = None
+    left: Array | None = None
+    right: Array | None = None
+
+
+def norm(vector: Array) -> float:
+    """Return the Euclidean norm of a real vector, without ``np.linalg.norm``'s overhead."""
+    return float(np.sqrt(vector @ vector))

@@ -1,0 +1,37 @@
+"""The package's errors. Each message names the cause and the way out."""
+
+from cvxpy.error import DCPError, ParameterError, SolverError
+
+
+class FPAError(Exception):
+    """Base of every error that the package raises."""
+
+
+class ModelError(FPAError, DCPError):
+    """The model is outside the modelling rules."""
+
+
+class DataError(FPAError, ValueError):
+    """A constant, a start or an argument has a value that cannot be used."""
+
+
+class UnsetParameterError(DataError, ParameterError):
+    """A ``Parameter`` has no value."""
+
+
+class OptionError(FPAError, ValueError, TypeError):
+    """An option is unknown, has a bad value, or does not fit the model."""
+
+
+class SolveError(FPAError, SolverError):
+    """A routine that the method relies on failed."""
+
+
+def quote(expression: object, width: int = 90) -> str:
+    """Return the text of an expression on one line, shortened for a message."""
+    try:
+        text = " ".join(str(expression).split())
+    except RecursionError:
+        text = f"{type(expression).__name__}(...)"
+    half = width // 2 - 2
+    return text if len(text) <= width else f"{text[:half]} ... {text[-half:]}"
