@@ -10,9 +10,24 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
+from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import DataError, ModelError, UnsetParameterError, quote
+
+
+def refuse_complex_canonicalisation(atom_type: type[Atom]) -> None:
+    """Make CVXPY's complex-to-real reduction raise the atom's own error.
+
+    Left alone, it fails a bare assertion on an atom that it does not know, or takes it for real.
+    """
+
+    def canonicalise(atom: Atom, real_args: Any, imag_args: Any, real2imag: Any) -> Any:
+        if atom.is_complex() or any(part is not None for part in imag_args):
+            atom.graph_implementation(real_args, atom.shape)
+        return atom.copy(real_args), None
+
+    CANON_METHODS[atom_type] = canonicalise
 
 
 class OwnAtom(Atom):
@@ -35,6 +50,10 @@ class OwnAtom(Atom):
     elementwise: ClassVar[bool] = False
     function_name: str
     _allow_complex = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        refuse_complex_canonicalisation(cls)
 
     @abc.abstractmethod
     def numeric(self, values: Sequence[Any]) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.atoms.base import as_expression, dense
+from cvxpy_fpa.atoms.base import as_expression, dense, refuse_complex_canonicalisation
 from cvxpy_fpa.atoms.sources import Source, source_of
 from cvxpy_fpa.errors import DataError, ModelError, quote
 
@@ -258,3 +258,6 @@ class OperatorProduct(AffAtom):
             'Write A @ x with a NumPy or SciPy matrix, or use method="fpa_retract" with the '
             "product in a smooth term or a smooth inequality."
         )
+
+
+refuse_complex_canonicalisation(OperatorProduct)

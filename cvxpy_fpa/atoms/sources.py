@@ -39,7 +39,7 @@ class Source(abc.ABC):
     """The user's object, with one way to multiply by it."""
 
     def __init__(self, A: Any) -> None:
-        shape = getattr(A, "shape", ())
+        shape: tuple[Any, ...] = getattr(A, "shape", ())
         if len(shape) != 2 or not all(size >= 1 for size in shape):
             raise DataError(
                 f"operator(A) needs a two-dimensional A of known, nonzero size, not shape {shape}. "
