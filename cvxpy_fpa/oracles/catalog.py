@@ -1,0 +1,119 @@
+"""Which atoms have a rule, and what to write in place of the others."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.logic import LogicExpression
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import SymbolicQuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.atoms.base import OwnAtom
+from cvxpy_fpa.errors import ModelError, quote
+from cvxpy_fpa.oracles import affine, elementwise, matrices, reductions
+from cvxpy_fpa.oracles.rules import Mapping, Rowwise, Rule
+
+# A Kronecker product is an elementwise product of repeated entries.
+NONLINEAR: dict[type, Rule] = {
+    **elementwise.RULES,
+    **reductions.RULES,
+    **matrices.RULES,
+    cp.kron: elementwise.PRODUCT,
+}
+
+_ROUNDING = "It is discontinuous. Use its argument itself, and round the solution."
+_REFUSED: dict[type, str] = {
+    cp.ceil: _ROUNDING,
+    cp.floor: _ROUNDING,
+    cp.sign: "It is discontinuous. Constrain the sign of its argument, or use cvxpy.nlp.tanh.",
+    cp.length: "It is discontinuous. Penalise the trailing entries with a weighted norm1.",
+    cp.perspective: "Write s * f(x / s) out, or use quad_over_lin, rel_entr or kl_div.",
+    LogicExpression: "It needs boolean variables. Use minimum, maximum and 1 - x on [0, 1].",
+    SuppFuncAtom: "Write the support function in closed form, for example as a dual norm.",
+    SymbolicQuadForm: "It is internal to CVXPY's reductions. Use quad_form.",
+    indicator: "Pass its constraints to the Problem.",
+    PartialProblem: "Move its variables, objective and constraints into the outer Problem.",
+}
+
+
+def find(table: dict[type, Any], atom: object) -> Any:
+    """Return the entry for an atom's nearest class in a table, or None."""
+    for kind in type(atom).__mro__:
+        if kind in table:
+            return table[kind]
+    return None
+
+
+def nonlinear_rule(atom: cp.Expression) -> Rule:
+    """Return the rule for an atom that is not affine.
+
+    Raises
+    ------
+    ModelError
+        If there is none.
+    """
+    if isinstance(atom, OwnAtom):
+        return _own_rule(atom)
+    rule = find(NONLINEAR, atom)
+    if rule is None:
+        advice = find(_REFUSED, atom) or "Write it with CVXPY's own atoms."
+        raise ModelError(
+            f"The atom {type(atom).__name__} in {quote(atom)} is not supported. {advice}"
+        )
+    return rule
+
+
+def _own_rule(atom: OwnAtom) -> Rule:
+    def value(*values: Array) -> Array:
+        return np.reshape(atom.numeric(list(values)), atom.shape)
+
+    def pullback(cotangent: Array, result: Array, *values: Array) -> list[Any]:
+        return atom.pullback(list(values), cotangent)
+
+    def slopes(result: Array, *values: Array) -> tuple[Array, ...]:
+        shaped = [value.reshape(atom.shape) for value in values]
+        parts = zip(atom.pullback(shaped, np.ones(atom.shape)), values, strict=True)
+        return tuple(np.zeros_like(x) if part is None else np.ravel(part) for part, x in parts)
+
+    if atom.elementwise and all(arg.shape == atom.shape for arg in atom.args):
+        return Rowwise(
+            lambda *values: value(*(x.reshape(atom.shape) for x in values)).ravel(),
+            slopes,
+            atom.smooth,
+            elementwise=True,
+        )
+    return Mapping(value, pullback, atom.smooth)
+
+
+def is_smooth(atom: cp.Expression) -> bool:
+    """Return whether one atom is differentiable in its arguments inside its domain."""
+    if isinstance(atom, OwnAtom):
+        return bool(atom.smooth)
+    if isinstance(atom, Pnorm):
+        return bool(atom.p < 1)
+    if not isinstance(atom, Atom):
+        return find(_REFUSED, atom) is None
+    rule = find(NONLINEAR, atom)
+    return find(affine.RULES, atom) is not None if rule is None else rule.smooth
+
+
+def support() -> tuple[set[type], dict[type, str]]:
+    """Return the atom classes that have a rule, and advice for each class that is refused."""
+    covered = _with_subclasses([*NONLINEAR, *affine.RULES, OwnAtom])
+    refused = {k: advice for base, advice in _REFUSED.items() for k in _with_subclasses([base])}
+    return covered, refused
+
+
+def _with_subclasses(pending: list[type]) -> set[type]:
+    found = set()
+    while pending:
+        found.add(kind := pending.pop())
+        pending += kind.__subclasses__()
+    return found

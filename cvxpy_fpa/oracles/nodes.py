@@ -1,0 +1,139 @@
+"""The sources that affine forms read: the coordinates and the outputs of atoms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_fpa.arrays import Array, Matrix, Point
+from cvxpy_fpa.oracles.blocks import chain
+from cvxpy_fpa.oracles.forms import Shape, flatten, unflatten
+from cvxpy_fpa.oracles.rules import Rowwise, Rule
+
+if TYPE_CHECKING:
+    from cvxpy_fpa.oracles.function import Function
+
+_DIFFERENCE_STEP = 1e-7
+_SMALLEST_SCALE = 1e-2
+
+
+class Source:
+    """A real vector that is known at each point. The base class is ``z`` itself."""
+
+    is_affine = True
+
+    def __init__(self, shape: Shape, is_complex: bool, arguments: list[Function]) -> None:
+        self.shape, self.is_complex, self.arguments = shape, is_complex, arguments
+        self.size = math.prod(shape) * (2 if is_complex else 1)
+        self.depth: int = max((argument.depth + 1 for argument in arguments), default=0)
+
+    def output(self, point: Point) -> Array:
+        """Return the flat value. It is shared, so it must not be changed."""
+        return point.z
+
+    def pull(self, point: Point, cotangent: Array) -> list[tuple[Function, Array]]:
+        """Return each varying argument with its cotangent."""
+        return []
+
+    def pull_rows(self, point: Point, rows: Matrix | None) -> list[tuple[Function, Matrix]]:
+        """Return each varying argument with ``rows @ jacobian``. None is the identity."""
+        return []
+
+
+class AtomNode(Source):
+    """A nonlinear atom: a rule applied to arguments.
+
+    Attributes
+    ----------
+    expr : cvxpy.Expression or None
+        The expression whose flat value this is. None for several atoms evaluated as one.
+    """
+
+    is_affine = False
+
+    def __init__(
+        self, rule: Rule, arguments: list[Function], shape: Shape, is_complex: bool, expr: Any
+    ) -> None:
+        super().__init__(shape, is_complex, arguments)
+        self.rule, self.expr = rule, expr
+        self.varying = [
+            (slot, argument)
+            for slot, argument in enumerate(arguments[: rule.differentiated])
+            if argument.form.rows.size
+        ]
+
+    @cached_property
+    def kind(self) -> Hashable:
+        """What nodes must share to be evaluated as one. None if this one stands alone."""
+        if not isinstance(self.rule, Rowwise) or self.is_complex:
+            return None
+        signature = [
+            (a.shape[1:], a.is_complex, a.is_affine, a.is_constant) for a in self.arguments
+        ]
+        return (self.rule, self.depth, *signature)
+
+    def output(self, point: Point) -> Array:
+        known = point.memo.get(self)
+        if known is None:
+            values = [argument.shaped(point) for argument in self.arguments]
+            result = self.rule.evaluate(values)
+            known = point.memo[self] = (flatten(result, self.is_complex), result, values)
+        return known[0]
+
+    def pull(self, point: Point, cotangent: Array) -> list[tuple[Function, Array]]:
+        _, result, values = point.memo[self]
+        seed = unflatten(cotangent, result.shape, self.is_complex)
+        if not np.count_nonzero(cotangent):
+            return []
+        parts = self.rule.pullback(values, result, seed)
+        return [(arg, flatten(parts[slot], arg.is_complex)) for slot, arg in self.varying]
+
+    def pull_rows(self, point: Point, rows: Matrix | None) -> list[tuple[Function, Matrix]]:
+        _, result, values = point.memo[self]
+        jacobians = self.rule.jacobians(values, result)
+        if jacobians is not None:
+            return [(argument, chain(rows, jacobians[slot])) for slot, argument in self.varying]
+        # One pullback for each row or for each output, whichever are fewer.
+        few = rows is not None and rows.shape[0] < self.size
+        seeds = sp.csr_array(rows) if few else sp.eye_array(self.size, format="csr")
+        local = [np.zeros((seeds.shape[0], argument.size)) for _, argument in self.varying]
+        for row, seed in enumerate(seeds.toarray()):
+            for matrix, (_, part) in zip(local, self.pull(point, seed), strict=False):
+                matrix[row] = part
+        return [
+            (argument, chain(None if few else rows, sp.csr_array(matrix)))
+            for (_, argument), matrix in zip(self.varying, local, strict=True)
+        ]
+
+    def curvature(self, point: Point, cotangent: Array, argument: Function) -> Array:
+        """Estimate the magnitude of the Hessian's diagonal with respect to one argument."""
+        _, result, values = point.memo[self]
+        seed = unflatten(cotangent, result.shape, self.is_complex)
+        slots = [slot for slot, candidate in self.varying if candidate is argument]
+        known = self.rule.curvature(values, result, seed) if slots == [0] else None
+        if known is not None:
+            estimate = np.broadcast_to(known, argument.shape).ravel()
+            estimate = estimate.repeat(2) if argument.is_complex else estimate
+        elif self.rule.smooth:
+            estimate = self._difference(values, result, seed, slots)
+        else:
+            return np.zeros(argument.size)
+        return np.where(np.isfinite(estimate), np.abs(estimate), 0.0)
+
+    def _difference(
+        self, values: list[Array], result: Array, seed: Array, slots: list[int]
+    ) -> Array:
+        argument = self.arguments[slots[0]]
+        start = flatten(values[slots[0]], argument.is_complex)
+        scale = np.maximum(np.abs(start), _SMALLEST_SCALE)
+        step = _DIFFERENCE_STEP * (scale if self.rule.elementwise else scale.max())
+        shifted = unflatten(start + step, argument.shape, argument.is_complex)
+        moved = [shifted if slot in slots else value for slot, value in enumerate(values)]
+        before = self.rule.pullback(values, result, seed)
+        after = self.rule.pullback(moved, self.rule.evaluate(moved), seed)
+        return flatten(sum(after[k] - before[k] for k in slots), argument.is_complex) / step

@@ -1,0 +1,157 @@
+"""Products with a large constant matrix or a matrix-free operator."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_fpa.arrays import Array, Matrix, Point
+from cvxpy_fpa.errors import ModelError
+from cvxpy_fpa.oracles.blocks import chain
+from cvxpy_fpa.oracles.forms import dense, flatten, unflatten
+from cvxpy_fpa.oracles.nodes import Source
+
+if TYPE_CHECKING:
+    from cvxpy_fpa.oracles.function import Function
+
+_PROBES = 2
+
+
+def column_squares(matrix: Matrix, weights: Array | None = None) -> Array:
+    """Return ``sum_i weights[i] * abs(matrix[i, j])**2``, with no temporary of a dense matrix."""
+    if sp.issparse(matrix):
+        return (np.ones(matrix.shape[0]) if weights is None else weights) @ abs(matrix).power(2)
+    if matrix.dtype.kind == "c":
+        if matrix.flags.c_contiguous:
+            return column_squares(matrix.view(float), weights).reshape(-1, 2).sum(axis=1)
+        return column_squares(matrix.real, weights) + column_squares(matrix.imag, weights)
+    if weights is None:
+        return np.einsum("ij,ij->j", matrix, matrix)
+    return np.einsum("i,ij,ij->j", weights, matrix, matrix)
+
+
+def multiply(matrix: Matrix, operand: Array) -> Array:
+    """Return ``matrix @ operand`` without casting a real matrix to complex."""
+    if operand.dtype.kind != "c" or matrix.dtype.kind == "c":
+        return matrix @ operand
+    return matrix @ operand.real.copy() + 1j * (matrix @ operand.imag.copy())
+
+
+class Product(Source):
+    """The node ``matrix @ argument``.
+
+    Parameters
+    ----------
+    matrix : ndarray, sparse array or linear map
+        Never copied. A linear map has ``shape``, ``dtype``, ``forward`` and ``adjoint``.
+    argument : Function
+        A vector or a matrix, with no offset.
+    squares : ndarray, optional
+        The squared norms of the matrix's columns, if they are known.
+
+    Attributes
+    ----------
+    matrix_free : bool
+    entries : int
+        The number of stored entries; 0 if matrix-free.
+    seconds : float
+        The time spent in `forward` and `adjoint`.
+    """
+
+    def __init__(self, matrix: Any, argument: Function, squares: Array | None = None) -> None:
+        self._complex_matrix = np.dtype(matrix.dtype).kind == "c"
+        shape = (matrix.shape[0], *argument.shape[1:])
+        super().__init__(shape, self._complex_matrix or argument.is_complex, [argument])
+        self.matrix, self.argument = matrix, argument
+        self.is_affine = argument.is_affine
+        self.matrix_free = not (isinstance(matrix, np.ndarray) or sp.issparse(matrix))
+        self.entries: int = 0 if self.matrix_free else matrix.size
+        self.seconds = 0.0
+        self._transpose: Any = None if self.matrix_free else matrix.T
+        if squares is not None:
+            self.squares = squares
+
+    def forward(self, operand: Array) -> Array:
+        """Return ``matrix @ operand``, for a real or complex vector or matrix."""
+        start = perf_counter()
+        if self.matrix_free:
+            image = dense(self.matrix.forward(operand))
+        else:
+            image = multiply(self.matrix, operand)
+        self.seconds += perf_counter() - start
+        return image
+
+    def adjoint(self, cotangent: Array) -> Array:
+        """Return the conjugate transpose of the matrix times ``cotangent``."""
+        start = perf_counter()
+        if self.matrix_free:
+            image = dense(self.matrix.adjoint(cotangent))
+        elif self._complex_matrix:
+            image = (self._transpose @ cotangent.conj()).conj()
+        else:
+            image = multiply(self._transpose, cotangent)
+        self.seconds += perf_counter() - start
+        return image
+
+    def output(self, point: Point) -> Array:
+        store: dict[Any, Any] = point.products if self.is_affine else point.memo
+        image = store.get(self)
+        if image is None:
+            image = flatten(self.forward(self.argument.shaped(point)), self.is_complex)
+            store[self] = image
+        return image
+
+    def pull(self, point: Point, cotangent: Array) -> list[tuple[Function, Array]]:
+        image = self.adjoint(unflatten(cotangent, self.shape, self.is_complex))
+        return [(self.argument, flatten(image, self.argument.is_complex))]
+
+    def pull_rows(self, point: Point, rows: Matrix | None) -> list[tuple[Function, Matrix]]:
+        if not self.matrix_free:
+            return [(self.argument, chain(rows, self.explicit))]
+        seeds = np.eye(self.size) if rows is None else dense(rows)
+        return [(self.argument, np.array([self.pull(point, seed)[0][1] for seed in seeds]))]
+
+    @cached_property
+    def squares(self) -> Array:
+        """The squared norms of the columns. If matrix-free, an estimate of their mean."""
+        if not self.matrix_free:
+            return column_squares(self.matrix)
+        width = self.matrix.shape[1]
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, width))
+        energy = np.mean([np.linalg.norm(self.forward(probe)) ** 2 for probe in probes])
+        return np.full(width, energy / width)
+
+    def pull_squares(self, weights: Array) -> Array:
+        """Return the weighted sums of squares of the real map's columns.
+
+        Weights are averaged over real and imaginary parts and over the operand's columns.
+        """
+        by_row = weights.reshape(self.shape[0], -1).mean(axis=1)
+        if self.matrix_free or np.ptp(by_row) == 0:
+            squares = by_row.mean() * self.squares
+        else:
+            squares = column_squares(self.matrix, by_row)
+        return squares.repeat(self.argument.size // squares.size)
+
+    @cached_property
+    def explicit(self) -> Matrix:
+        """The real matrix that maps the flat argument to the flat output."""
+        if self.matrix_free:
+            raise ModelError(
+                "The explicit matrix is needed here, but operator(...) is matrix-free. Pass a "
+                "NumPy array or a SciPy sparse matrix, or keep the model on the prox path."
+            )
+        matrix = self.matrix
+        if self.shape[1:] not in ((), (1,)):
+            matrix = sp.kron(sp.csr_array(matrix), sp.eye_array(self.shape[1]), format="csr")
+        if not self.is_complex:
+            return matrix
+        kron = sp.kron if sp.issparse(matrix) else np.kron
+        parts = slice(2 if self.argument.is_complex else 1)
+        rotation = np.array([[0.0, -1.0], [1.0, 0.0]])
+        real = kron(matrix.real, np.eye(2)[:, parts]) + kron(matrix.imag, rotation[:, parts])
+        return sp.csr_array(real) if sp.issparse(real) else real

@@ -1,0 +1,229 @@
+"""Turning an expression tree into an affine form over nodes, one atom at a time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.conv import conv, convolve
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.quad_form import QuadForm
+
+from cvxpy_fpa.atoms.operator import OperatorProduct
+from cvxpy_fpa.errors import ModelError, quote
+from cvxpy_fpa.oracles import affine, catalog, elementwise, reductions
+from cvxpy_fpa.oracles.constants import Constants, arguments, bottom_up, non_finite
+from cvxpy_fpa.oracles.forms import Form, dense, numbered
+from cvxpy_fpa.oracles.function import Function
+from cvxpy_fpa.oracles.graph import Graph
+from cvxpy_fpa.oracles.layout import Layout
+from cvxpy_fpa.oracles.nodes import AtomNode
+from cvxpy_fpa.oracles.rules import Rowwise, Rule
+
+_BILINEAR = (cp.MulExpression, DivExpression, cp.kron, conv, convolve, cp.cumprod)
+
+
+class Translator:
+    """Gives each expression its form, once. All tables are keyed by the expression's ``id``."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.constants = Constants()
+        self.graph = Graph(layout.size)
+        self._forms: dict[int, Form] = {}
+        self._functions: dict[int, Function] = {}
+        self._products: dict[tuple[int, int, bool, bool], Form] = {}
+        # Complex expressions with a nonlinear part that cannot be a term of a real sum.
+        self._entangled: set[int] = set()
+
+    def form(self, root: cp.Expression) -> Form:
+        """Return an expression's form."""
+        if id(root) not in self._forms:
+            if self.constants.is_constant(root):
+                self._forms[id(root)] = Form.constant(self.constants.value(root))
+            with np.errstate(all="ignore"):
+                for expr in bottom_up(root, self._forms, self._varying_arguments):
+                    self.graph.parametric = id(expr) in self.constants.parametric
+                    self._forms[id(expr)] = self._translate(expr)
+        return self._forms[id(root)]
+
+    def function(self, expr: cp.Expression) -> Function:
+        """Return an expression's function."""
+        if id(expr) not in self._functions:
+            function = self.graph.function(self.form(expr))
+            if np.isnan(function.offset).any() or not np.isfinite(function.form.weights).all():
+                raise non_finite(expr)
+            self._functions[id(expr)] = function
+        return self._functions[id(expr)]
+
+    def refresh(self) -> None:
+        """Forget everything that depends on a Parameter."""
+        stale = self.constants.parametric
+        for key in stale:
+            self._forms.pop(key, None)
+            self._functions.pop(key, None)
+        self._products = {k: v for k, v in self._products.items() if stale.isdisjoint(k[:2])}
+        self.constants.refresh()
+        self.graph.refresh()
+
+    def _varying_arguments(self, expr: cp.Expression) -> list[cp.Expression]:
+        return [arg for arg in arguments(expr) if not self.constants.is_constant(arg)]
+
+    def _translate(self, expr: cp.Expression) -> Form:
+        if isinstance(expr, cp.Variable):
+            if expr.id not in self.layout.forms:
+                raise ModelError(f"{quote(expr)} is not a variable of the problem. Leave it out.")
+            return self.layout.forms[expr.id]
+        if 0 in expr.shape:
+            return Form.constant(np.zeros(expr.shape))
+        rule = catalog.find(affine.RULES, expr)
+        if rule is not None:
+            form = rule(self.graph, expr, [self.form(arg) for arg in expr.args])
+        elif (form := self._times_constant(expr)) is None:
+            return self._nonlinear(expr)
+        form = form.reshape(expr.shape)
+        hidden = isinstance(expr, OperatorProduct) and not self.function(expr.args[0]).is_affine
+        if hidden or not self._entangled.isdisjoint(map(id, expr.args)):
+            if not form.is_complex:
+                return self._node(elementwise.IDENTITY, [form.reshape((form.size,))], expr)
+            self._entangled.add(id(expr))
+        return form
+
+    def _times_constant(self, atom: cp.Expression) -> Form | None:
+        """Return the form of a product with a constant factor, or None for any other atom."""
+        if not isinstance(atom, _BILINEAR) or len(self._varying_arguments(atom)) == len(atom.args):
+            return None
+        on_left = self.constants.is_constant(atom.args[0])
+        factor, operand = atom.args if on_left else atom.args[::-1]
+        if isinstance(atom, DivExpression) and on_left:
+            return None
+        if isinstance(atom, cp.multiply | DivExpression | cp.kron) or not (
+            factor.ndim and operand.ndim
+        ):
+            value = Form.constant(self.constants.finite(factor))
+            pair = [value, self.form(operand)]
+            spread = self._spread(atom, pair if on_left else pair[::-1])
+            value, form = spread if on_left else spread[::-1]
+            weights = 1 / value.offset if isinstance(atom, DivExpression) else value.offset
+            if not np.isfinite(weights).all():
+                raise non_finite(atom)
+            return form.scale(weights)
+        if isinstance(atom, conv | convolve):
+            kernel, form = self.constants.finite(factor).ravel(), self.form(operand)
+            shape = (atom.size, form.size)
+            bands = sp.diags_array(list(kernel), offsets=-np.arange(kernel.size), shape=shape)
+            return self.graph.matmul(bands.tocsr(), form.reshape((form.size,)), factor)
+        if max(factor.ndim, operand.ndim) > 2:
+            return self._batched_matmul(atom, on_left)
+        return self._matmul(factor, operand, on_left)
+
+    def _matmul(self, factor: cp.Expression, operand: cp.Expression, on_left: bool) -> Form:
+        """Return ``factor @ operand`` or ``operand @ factor``."""
+        scale, core, transposed = self.constants.factored(factor)
+        if not np.isfinite(scale):
+            raise non_finite(factor)
+        flipped = transposed == on_left
+        key = (id(core), id(operand), flipped, on_left)
+        if key not in self._products:
+            matrix, form = self.constants.raw(core), self.form(operand)
+            matrix = dense(matrix)[None] if core.ndim == 1 else matrix.T if flipped else matrix
+            # X @ A is (A.T @ X.T).T
+            swap = not on_left and operand.ndim == 2
+            parametric, stale = self.graph.parametric, self.constants.parametric
+            self.graph.parametric = not stale.isdisjoint(key[:2])
+            lasting = None if id(core) in stale else (id(core), flipped)
+            form = self.graph.matmul(
+                matrix, form.take(form.positions.T) if swap else form, core, lasting
+            )
+            self._products[key] = form.take(form.positions.T) if swap else form
+            self.graph.parametric = parametric
+        return self._products[key] if scale == 1 else self._products[key].scale(scale)
+
+    def _batched_matmul(self, atom: cp.Expression, on_left: bool) -> Form:
+        left, right = (numbered(arg.shape) for arg in atom.args)
+        left, right = np.atleast_2d(left), right[:, None] if right.ndim == 1 else right
+        pair = np.broadcast_arrays(left[..., :, None, :], right.mT[..., None, :, :])
+        (factor, picks), (operand, entries) = list(zip(atom.args, pair, strict=True))[
+            :: 1 if on_left else -1
+        ]
+        weights = self.constants.finite(factor).ravel()[picks.ravel()]
+        rows = np.arange(atom.size).repeat(left.shape[-1])
+        return self.graph.mix(self.form(operand), rows, entries.ravel(), weights, atom.shape)
+
+    def _spread(self, atom: cp.Expression, forms: list[Form]) -> list[Form]:
+        """Return flat arguments with one entry for each entry of an elementwise atom."""
+        if isinstance(atom, cp.kron):
+            left, right = (form.positions for form in forms)
+            picks = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
+            forms = [self.graph.take(form, k) for form, k in zip(forms, picks, strict=True)]
+        return [self.graph.broadcast(form, atom.shape).reshape((atom.size,)) for form in forms]
+
+    def _nonlinear(self, atom: cp.Expression) -> Form:
+        rule = catalog.nonlinear_rule(atom)
+        if isinstance(atom, QuadForm) and self.constants.is_constant(atom.args[1]):
+            return self._quadratic(atom)
+        if rule.settings is not None:
+            rule = rule.bind(*map(self._setting, rule.settings(atom)))
+        forms = [self.form(arg) for arg in atom.args]
+        if isinstance(atom, cp.MulExpression) and not rule.elementwise:
+            if not all(form.shape for form in forms):
+                rule = elementwise.PRODUCT
+            elif atom.size == 1:
+                return self._node(reductions.DOT, [f.reshape((1, f.size)) for f in forms], atom)
+        if rule.elementwise:
+            forms = self._spread(atom, forms)
+        elif isinstance(rule, Rowwise):
+            forms[0] = _rows(atom, forms[0])
+            if isinstance(atom, cp.quad_over_lin):
+                below = forms.pop().reshape(())
+                if not below.rows.size and 0 < below.offset < np.inf:
+                    rule = reductions.SUM_SQUARES.bind(float(below.offset))
+                else:
+                    forms.append(self.graph.broadcast(below, (atom.size,)))
+        return self._node(rule, forms, atom)
+
+    def _quadratic(self, atom: QuadForm) -> Form:
+        """Compile ``x.H @ P @ x`` so that its value and gradient share one product."""
+        x, matrix = atom.args
+        scale, core, _ = self.constants.factored(matrix)
+        value = self.constants.raw(core)
+        diagonal = np.abs(scale * (value.diagonal() if core.ndim == 2 else value.ravel()))
+        image = (
+            self._matmul(matrix, x, True) if x.ndim else self.form(x).scale(scale * value.item())
+        )
+        forms = [self.form(x), image, Form.constant(diagonal)]
+        return self._node(reductions.QUADRATIC, [f.reshape((1, x.size)) for f in forms], atom)
+
+    def _setting(self, item: Any) -> Any:
+        if not isinstance(item, cp.Expression):
+            return item
+        value = self.constants.finite(item)
+        return value.item() if value.size == 1 and value.ndim < 2 else value
+
+    def _node(self, rule: Rule, forms: list[Form], expr: cp.Expression) -> Form:
+        functions = [self._argument(form, expr) for form in forms]
+        is_complex = rule is not elementwise.IDENTITY and isinstance(expr, _BILINEAR)
+        is_complex = is_complex and any(form.is_complex for form in forms)
+        if is_complex:
+            self._entangled.add(id(expr))
+        return self.graph.add(AtomNode(rule, functions, expr.shape, is_complex, expr))
+
+    def _argument(self, form: Form, atom: cp.Expression) -> Function:
+        if not (np.isfinite(form.offset).all() and np.isfinite(form.weights).all()):
+            raise non_finite(atom)
+        return self.graph.function(form)
+
+
+def _rows(atom: cp.Expression, form: Form) -> Form:
+    """Return a reduction's argument with one row for each result."""
+    shape = (atom.size, form.size // atom.size)
+    axes = list(range(len(form.shape))) if atom.axis is None else np.atleast_1d(atom.axis).tolist()
+    if isinstance(atom, GeoMean):  # Its weights follow Fortran order.
+        axes.reverse()
+    ends = list(range(len(form.shape) - len(axes), len(form.shape)))
+    if axes == ends:
+        return form.reshape(shape)
+    return form.take(np.moveaxis(form.positions, axes, ends).reshape(shape))
