@@ -94,7 +94,8 @@ class Constants:
                 value = _read(expr)
             if not sp.issparse(value):
                 value = dense(value).reshape(expr.shape)
-            self._values[id(expr)] = value
+            is_real = value.dtype.kind == "c" and not expr.is_complex()
+            self._values[id(expr)] = value.real if is_real else value
         return self._values[id(root)]
 
     def value(self, expr: cp.Expression) -> Array:

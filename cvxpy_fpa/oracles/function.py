@@ -12,8 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix, Point
+from cvxpy_fpa.errors import ModelError
 from cvxpy_fpa.oracles.blocks import Block, chain, total
-from cvxpy_fpa.oracles.forms import ENTRY_MASK, SOURCE_SHIFT, Form, concatenate, unflatten
+from cvxpy_fpa.oracles.forms import ENTRY_MASK, SOURCE_SHIFT, Form, Shape, concatenate, unflatten
 from cvxpy_fpa.oracles.nodes import AtomNode, Source
 from cvxpy_fpa.oracles.products import Product
 
@@ -72,9 +73,9 @@ class Function:
         self._run(point)
         return self._combine(point).copy()
 
-    def shaped(self, point: Point) -> Array:
-        """Return the value in its own shape and type, once the tape has run. It may be shared."""
-        return unflatten(self._combine(point), self.shape, self.is_complex)
+    def shaped(self, point: Point, shape: Shape) -> Array:
+        """Return the value as a real or complex array, once the tape has run. It may be shared."""
+        return unflatten(self._combine(point), shape, self.is_complex)
 
     def pullback(self, point: Point, cotangent: Array) -> Array:
         """Return a gradient or subgradient of ``cotangent @ self``, as a fresh array."""
@@ -137,7 +138,7 @@ class Function:
         return list({arg: None for node in atoms for _, arg in node.varying if arg.is_affine})
 
     def inner_curvatures(self, point: Point, cotangent: Array) -> list[Array]:
-        """Estimate the diagonal Hessian of ``cotangent @ self`` in each of `inner`, as magnitudes."""
+        """Estimate the size of the diagonal Hessian of ``cotangent @ self`` in each of `inner`."""
         curvatures = {argument: np.zeros(argument.size) for argument in self.inner()}
         self._run(point)
         totals: dict[Source, Array] = {}
@@ -165,8 +166,7 @@ class Function:
         entries = self.form.columns & ENTRY_MASK
         groups: dict[Hashable, list[tuple[Source, Array]]] = defaultdict(list)
         for source, terms in self._reads:
-            fusable = isinstance(source, AtomNode) and source.depth <= _FUSE_DEPTH
-            groups[source.kind if fusable else None].append((source, terms))  # type: ignore[attr-defined]
+            groups[source.kind if source.depth <= _FUSE_DEPTH else None].append((source, terms))
         reads = []
         for kind, group in groups.items():
             if kind is None or len(group) < _FUSE_FROM:
@@ -183,11 +183,13 @@ class Function:
     def _fuse(self, nodes: list[AtomNode]) -> AtomNode:
         """Return one node that evaluates atoms of the same kind together."""
         size = sum(node.size for node in nodes)
-        arguments = []
-        for column in zip(*(node.arguments for node in nodes), strict=True):
-            form = concatenate([argument.shaped_form for argument in column])
-            arguments.append(Function(form.reshape((size, *column[0].shape[1:])), self._sources))
-        return AtomNode(nodes[0].rule, arguments, (size,), False, None)
+        columns = list(zip(*(node.arguments for node in nodes), strict=True))
+        stacked = {
+            column: Function(concatenate([arg.shaped_form for arg in column]), self._sources)
+            for column in columns
+        }
+        shapes = [(size, *shape[1:]) for shape in nodes[0].shapes]
+        return AtomNode(nodes[0].rule, [stacked[c] for c in columns], shapes, (size,), False, None)
 
     @cached_property
     def _tape(self) -> list[Source]:
@@ -203,8 +205,11 @@ class Function:
 
     @cached_property
     def _matrix(self) -> Matrix:
-        for product in self.products:
-            product.explicit  # noqa: B018 (raises if matrix-free)
+        if any(product.matrix_free for product in self.products):
+            raise ModelError(
+                "The explicit matrix is needed here, but operator(...) is matrix-free. Pass a "
+                "NumPy array or a SciPy sparse matrix, or keep the model on the prox path."
+            )
         return self._chain_rule(Point(np.zeros(self._coordinates.size)))
 
     def _run(self, point: Point) -> None:

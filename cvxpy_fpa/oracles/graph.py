@@ -97,7 +97,7 @@ class Graph:
         return self.mix(operand, rows, entries, data.repeat(width), shape)
 
     def product(self, matrix: Any, operand: Form, squares: Array | None = None) -> Form:
-        """Return ``matrix @ operand`` as a node. The offset stays outside, so the node is linear."""
+        """Return ``matrix @ operand`` as a linear node, with the offset outside it."""
         linear = operand.with_offset(np.zeros_like(operand.offset))
         node = Product(matrix, self.function(linear), squares)
         form = self.add(node)

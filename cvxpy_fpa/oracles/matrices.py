@@ -31,7 +31,7 @@ def _hermitian(x: Array) -> Array:
 
 def _eigh(x: Array) -> tuple[Array, Array]:
     """Decompose the Hermitian part. A matrix that is not finite gets NaN eigenvalues."""
-    finite = np.isfinite(x).all(axis=(-2, -1))
+    finite = np.asarray(np.isfinite(x).all(axis=(-2, -1)))
     values, vectors = linalg.eigh(np.where(finite[..., None, None], _hermitian(x), 0.0))
     return np.where(finite[..., None], values, np.nan), vectors
 

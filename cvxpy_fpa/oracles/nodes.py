@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,6 +31,11 @@ class Source:
         self.size = math.prod(shape) * (2 if is_complex else 1)
         self.depth: int = max((argument.depth + 1 for argument in arguments), default=0)
 
+    @property
+    def kind(self) -> Hashable:
+        """What nodes must share to be evaluated as one. None if this one stands alone."""
+        return None
+
     def output(self, point: Point) -> Array:
         """Return the flat value. It is shared, so it must not be changed."""
         return point.z
@@ -50,6 +54,8 @@ class AtomNode(Source):
 
     Attributes
     ----------
+    shapes : list of tuple
+        The shapes in which the rule sees its arguments.
     expr : cvxpy.Expression or None
         The expression whose flat value this is. None for several atoms evaluated as one.
     """
@@ -57,39 +63,45 @@ class AtomNode(Source):
     is_affine = False
 
     def __init__(
-        self, rule: Rule, arguments: list[Function], shape: Shape, is_complex: bool, expr: Any
+        self,
+        rule: Rule,
+        arguments: list[Function],
+        shapes: list[Shape],
+        shape: Shape,
+        is_complex: bool,
+        expr: Any,
     ) -> None:
         super().__init__(shape, is_complex, arguments)
-        self.rule, self.expr = rule, expr
+        self.rule, self.shapes, self.expr = rule, shapes, expr
         self.varying = [
             (slot, argument)
             for slot, argument in enumerate(arguments[: rule.differentiated])
             if argument.form.rows.size
         ]
 
-    @cached_property
+    @property
     def kind(self) -> Hashable:
-        """What nodes must share to be evaluated as one. None if this one stands alone."""
         if not isinstance(self.rule, Rowwise) or self.is_complex:
             return None
         signature = [
-            (a.shape[1:], a.is_complex, a.is_affine, a.is_constant) for a in self.arguments
+            (shape[1:], a.is_complex, a.is_affine, a.is_constant)
+            for a, shape in zip(self.arguments, self.shapes, strict=True)
         ]
         return (self.rule, self.depth, *signature)
 
     def output(self, point: Point) -> Array:
         known = point.memo.get(self)
         if known is None:
-            values = [argument.shaped(point) for argument in self.arguments]
+            values = [a.shaped(point, s) for a, s in zip(self.arguments, self.shapes, strict=True)]
             result = self.rule.evaluate(values)
             known = point.memo[self] = (flatten(result, self.is_complex), result, values)
         return known[0]
 
     def pull(self, point: Point, cotangent: Array) -> list[tuple[Function, Array]]:
-        _, result, values = point.memo[self]
-        seed = unflatten(cotangent, result.shape, self.is_complex)
         if not np.count_nonzero(cotangent):
             return []
+        _, result, values = point.memo[self]
+        seed = unflatten(cotangent, result.shape, self.is_complex)
         parts = self.rule.pullback(values, result, seed)
         return [(arg, flatten(parts[slot], arg.is_complex)) for slot, arg in self.varying]
 
@@ -117,7 +129,7 @@ class AtomNode(Source):
         slots = [slot for slot, candidate in self.varying if candidate is argument]
         known = self.rule.curvature(values, result, seed) if slots == [0] else None
         if known is not None:
-            estimate = np.broadcast_to(known, argument.shape).ravel()
+            estimate = np.broadcast_to(known, self.shapes[0]).ravel()
             estimate = estimate.repeat(2) if argument.is_complex else estimate
         elif self.rule.smooth:
             estimate = self._difference(values, result, seed, slots)
@@ -132,7 +144,7 @@ class AtomNode(Source):
         start = flatten(values[slots[0]], argument.is_complex)
         scale = np.maximum(np.abs(start), _SMALLEST_SCALE)
         step = _DIFFERENCE_STEP * (scale if self.rule.elementwise else scale.max())
-        shifted = unflatten(start + step, argument.shape, argument.is_complex)
+        shifted = unflatten(start + step, self.shapes[slots[0]], argument.is_complex)
         moved = [shifted if slot in slots else value for slot, value in enumerate(values)]
         before = self.rule.pullback(values, result, seed)
         after = self.rule.pullback(moved, self.rule.evaluate(moved), seed)

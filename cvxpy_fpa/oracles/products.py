@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix, Point
-from cvxpy_fpa.errors import ModelError
 from cvxpy_fpa.oracles.blocks import chain
 from cvxpy_fpa.oracles.forms import dense, flatten, unflatten
 from cvxpy_fpa.oracles.nodes import Source
@@ -101,7 +100,9 @@ class Product(Source):
         store: dict[Any, Any] = point.products if self.is_affine else point.memo
         image = store.get(self)
         if image is None:
-            image = flatten(self.forward(self.argument.shaped(point)), self.is_complex)
+            image = flatten(
+                self.forward(self.argument.shaped(point, self.argument.shape)), self.is_complex
+            )
             store[self] = image
         return image
 
@@ -139,12 +140,7 @@ class Product(Source):
 
     @cached_property
     def explicit(self) -> Matrix:
-        """The real matrix that maps the flat argument to the flat output."""
-        if self.matrix_free:
-            raise ModelError(
-                "The explicit matrix is needed here, but operator(...) is matrix-free. Pass a "
-                "NumPy array or a SciPy sparse matrix, or keep the model on the prox path."
-            )
+        """The real matrix that maps the flat argument to the flat output. Not if matrix-free."""
         matrix = self.matrix
         if self.shape[1:] not in ((), (1,)):
             matrix = sp.kron(sp.csr_array(matrix), sp.eye_array(self.shape[1]), format="csr")

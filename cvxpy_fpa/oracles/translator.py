@@ -84,12 +84,13 @@ class Translator:
             form = rule(self.graph, expr, [self.form(arg) for arg in expr.args])
         elif (form := self._times_constant(expr)) is None:
             return self._nonlinear(expr)
+        # A Hermitian matrix's trace and a product of two imaginary factors are real.
+        if form.is_complex and not expr.is_complex():
+            form = form.entrywise(np.real)
         form = form.reshape(expr.shape)
         hidden = isinstance(expr, OperatorProduct) and not self.function(expr.args[0]).is_affine
         if hidden or not self._entangled.isdisjoint(map(id, expr.args)):
-            if not form.is_complex:
-                return self._node(elementwise.IDENTITY, [form.reshape((form.size,))], expr)
-            self._entangled.add(id(expr))
+            return self._disentangle(form, expr)
         return form
 
     def _times_constant(self, atom: cp.Expression) -> Form | None:
@@ -190,10 +191,8 @@ class Translator:
         x, matrix = atom.args
         scale, core, _ = self.constants.factored(matrix)
         value = self.constants.raw(core)
-        diagonal = np.abs(scale * (value.diagonal() if core.ndim == 2 else value.ravel()))
-        image = (
-            self._matmul(matrix, x, True) if x.ndim else self.form(x).scale(scale * value.item())
-        )
+        diagonal = np.abs(scale * value.diagonal())
+        image = self._matmul(matrix, x, True)
         forms = [self.form(x), image, Form.constant(diagonal)]
         return self._node(reductions.QUADRATIC, [f.reshape((1, x.size)) for f in forms], atom)
 
@@ -204,16 +203,32 @@ class Translator:
         return value.item() if value.size == 1 and value.ndim < 2 else value
 
     def _node(self, rule: Rule, forms: list[Form], expr: cp.Expression) -> Form:
-        functions = [self._argument(form, expr) for form in forms]
-        is_complex = rule is not elementwise.IDENTITY and isinstance(expr, _BILINEAR)
-        is_complex = is_complex and any(form.is_complex for form in forms)
-        if is_complex:
-            self._entangled.add(id(expr))
-        return self.graph.add(AtomNode(rule, functions, expr.shape, is_complex, expr))
+        functions = [self._argument(form, slot, expr) for slot, form in enumerate(forms)]
+        shapes = [form.shape for form in forms]
+        is_complex = isinstance(expr, _BILINEAR) and any(form.is_complex for form in forms)
+        form = self.graph.add(AtomNode(rule, functions, shapes, expr.shape, is_complex, expr))
+        return self._disentangle(form, expr) if is_complex else form
 
-    def _argument(self, form: Form, atom: cp.Expression) -> Function:
+    def _disentangle(self, form: Form, expr: cp.Expression) -> Form:
+        """Make a real expression a nonlinear term of its own, or leave that to one above it."""
+        if form.is_complex and expr.is_complex():
+            self._entangled.add(id(expr))
+            return form
+        return self._node(
+            elementwise.IDENTITY, [form.entrywise(np.real).reshape((form.size,))], expr
+        )
+
+    def _argument(self, form: Form, slot: int, atom: cp.Expression) -> Function:
         if not (np.isfinite(form.offset).all() and np.isfinite(form.weights).all()):
             raise non_finite(atom)
+        # An argument that was only reshaped keeps its one function, however many atoms use it.
+        own = self._forms.get(id(atom.args[slot])) if slot < len(atom.args) else None
+        if (
+            own is not None
+            and own.weights is form.weights
+            and np.array_equal(own.offset.flat, form.offset.flat)
+        ):
+            return self.function(atom.args[slot])
         return self.graph.function(form)
 
 
