@@ -1,0 +1,185 @@
+"""From tables of pieces to operators: all pieces of a kind share one vectorised operator."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, depth_first_order
+
+from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.errors import quote
+from cvxpy_fpa.prox.operators.base import Operator, same
+from cvxpy_fpa.prox.operators.budgets import Simplex
+from cvxpy_fpa.prox.operators.ordered import TotalVariation
+from cvxpy_fpa.prox.operators.radial import Radial
+from cvxpy_fpa.prox.operators.separable import Huber, Kink, Separable, Side
+from cvxpy_fpa.prox.pieces import (
+    Balls,
+    Bounds,
+    Differences,
+    EmptySet,
+    Hubers,
+    Kinks,
+    NoProx,
+    Norms,
+    Piece,
+    Sums,
+    pick,
+    run_starts,
+    runs_by_length,
+)
+from cvxpy_fpa.prox.sets import tightest
+
+MAX_KINKS = 32  # per coordinate; each costs a pass over the whole vector
+
+
+def box(pieces: Sequence[Piece], size: int) -> tuple[Side, Side]:
+    """Return the tightest lower and upper bound of every coordinate."""
+    bounds = Bounds.join([piece for piece in pieces if isinstance(piece, Bounds)])
+    below, above = bounds[~bounds.is_upper], bounds[bounds.is_upper]
+    upper = tightest(above.index, Side(above.limit, above.slot, above.factor), size)
+    lower = tightest(below.index, Side(-below.limit, below.slot, below.factor), size)
+    limit = 0.0 - lower.limit
+    if ((limit > upper.limit) & ~same(limit, upper.limit)).any():
+        raise EmptySet
+    return replace(lower, limit=np.minimum(limit, upper.limit)), upper
+
+
+def simplex(sums: Sums, lower: Side, upper: Side) -> Simplex | None:
+    """Return the sums with their lower bounds as simplices, unless other bounds matter."""
+    floor = lower[sums.index]
+    if np.isinf(floor.limit).any():
+        return None
+    spent = (sums.weight * floor.limit).sum(axis=1)
+    room = sums.total - spent
+    if ((room < 0) & ~same(sums.total, spent)).any():
+        raise EmptySet
+    budget = Side(np.maximum(room, 0), sums.slot, sums.factor)
+    if (floor.limit + budget.limit[:, None] / sums.weight > upper.limit[sums.index]).any():
+        return None
+    return Simplex(sums.index, floor, sums.weight, budget, bool(sums.is_equality[0]), sums.source)
+
+
+def _scatter(index: Array, among: Array, *columns: Array) -> list[Array]:
+    """Return each column as one value per coordinate in ``among``, zero off ``index``."""
+    spread = np.zeros((len(columns), len(among), 1))
+    spread[:, np.searchsorted(among, index), 0] = columns
+    return list(spread)
+
+
+def _kink_layers(kinks: Kinks, among: Array) -> tuple[list[Kink], float]:
+    """Return kinks as ascending layers, and the constant by which the layers fall short."""
+    kinks = kinks[np.lexsort((kinks.centre, kinks.index))]
+    starts = run_starts(kinks.index)
+    starts[1:] |= ~same(kinks.centre[1:], kinks.centre[:-1])
+    index, at = kinks.index[starts], kinks.centre[starts]
+    left, right = np.add.reduceat([kinks.left, kinks.right], np.flatnonzero(starts), axis=1)
+    first = np.searchsorted(index, index)
+    depth = np.arange(len(index)) - first
+    if depth.max() >= MAX_KINKS:
+        raise NoProx(f"{quote(kinks.source)} has more than {MAX_KINKS} kinks in one variable")
+    # The first layer takes every slope at minus infinity, so the later ones are hinges.
+    start = np.bincount(first, left, len(index))
+    columns = np.array([at, start, start - left + right])
+    layers = [
+        Kink(*_scatter(index[depth == level], among, *columns[:, depth == level]))
+        for level in range(depth.max() + 1)
+    ]
+    return layers, float(left @ (at[first] - at))
+
+
+def _huber_layer(hubers: Hubers, among: Array, kinks: list[Kink]) -> Huber:
+    """Return Huber losses as one layer, which must share its centres with the kinks."""
+    at, width = _scatter(hubers.index, among, hubers.centre, hubers.width)
+    position = np.searchsorted(among, hubers.index)
+    agrees = same(at[position, 0], hubers.centre) & same(width[position, 0], hubers.width)
+    for kink in kinks:
+        agrees &= ((kink.left == kink.right) | same(kink.at, at))[position, 0]
+    if not agrees.all():
+        raise NoProx(f"{quote(hubers.source)} meets a kink or a Huber loss with another centre")
+    return Huber(at, np.bincount(position, hubers.weight, len(among))[:, None], width)
+
+
+def separable(pieces: Sequence[Piece], lower: Side, upper: Side) -> tuple[list[Operator], float]:
+    """Return the operator for all kinks, Huber losses and bounds, and a constant to add."""
+    kinks, hubers = pick(pieces, Kinks), pick(pieces, Hubers)
+    touched = np.isfinite(lower.limit) | np.isfinite(upper.limit)
+    names = ["box"] * bool(touched.any())
+    for table in (*kinks, *hubers):
+        touched[table.index] = True
+    among = np.flatnonzero(touched)
+    if not len(among):
+        return [], 0.0
+    kink_layers, constant = _kink_layers(Kinks.join(kinks), among) if kinks else ([], 0.0)
+    layers: list[Kink | Huber] = list(kink_layers)
+    if hubers:
+        layers.append(_huber_layer(Hubers.join(hubers), among, kink_layers))
+        names.insert(0, "Huber loss")
+    if kinks:
+        is_l1 = all((table.left == -table.right).all() for table in kinks)
+        names.insert(0, "l1 norm" if is_l1 else "hinge")
+    index = among[:, None]
+    return [Separable(index, layers, lower[index], upper[index], " + ".join(names))], constant
+
+
+def radial(pieces: Sequence[Piece]) -> Iterator[Radial]:
+    """Yield an operator per group size, in which norms and balls of the same group are fused."""
+    all_norms, all_balls = pick(pieces, Norms), pick(pieces, Balls)
+    for width in {table.index.shape[1] for table in (*all_norms, *all_balls)}:
+        norms = [table for table in all_norms if table.index.shape[1] == width]
+        balls = [table for table in all_balls if table.index.shape[1] == width]
+        tables = (*norms, *balls)
+        index = np.concatenate([table.index for table in tables])
+        centre = np.concatenate([table.centre for table in tables])
+        _, first, group = np.unique(index[:, 0], return_index=True, return_inverse=True)
+        if (index != index[first[group]]).any() or not same(centre, centre[first[group]]).all():
+            sources = " and ".join(dict.fromkeys(quote(t.source) for t in (tables[0], tables[-1])))
+            raise NoProx(f"the groups of {sources} overlap or have different centres")
+        count = sum(map(len, norms))
+        weights = np.concatenate([np.zeros(0), *(table.weight for table in norms)])
+        weight = np.bincount(group[:count], weights, len(first)).astype(float)
+        limits = Side(np.zeros(0), np.zeros(0, int), np.zeros(0))
+        if balls:
+            joined = Balls.join(balls)
+            limits = Side(joined.radius, joined.slot, joined.factor)
+        radius = tightest(group[count:], limits, len(first))
+        yield Radial(index[first], centre[first], weight, radius, tables[0].source)
+
+
+def chains(pieces: Sequence[Piece], size: int) -> Iterator[TotalVariation]:
+    """Yield the total variation of the paths that the differences form."""
+    tables = pick(pieces, Differences)
+    if not tables:
+        return
+    edges = Differences.join(tables)
+    ends = np.concatenate([edges.head, edges.tail]), np.concatenate([edges.tail, edges.head])
+
+    def on_edges(forward: Array, backward: Array) -> sp.csr_array:
+        return sp.csr_array((np.concatenate([forward, backward]), ends), shape=(size, size))
+
+    weights = on_edges(edges.weight, edges.weight)
+    rises = on_edges(-edges.gap * edges.weight, edges.gap * edges.weight)
+    degree = np.diff(weights.indptr)
+    labels = connected_components(weights, directed=False)[1]
+    tips = np.flatnonzero(degree == 1)
+    tips = tips[np.unique(labels[tips], return_index=True)[1]]
+    paths = [depth_first_order(weights, tip, return_predecessors=False) for tip in tips]
+    if (
+        degree.max() > 2
+        or sum(map(len, paths)) < np.count_nonzero(degree)
+        or not same(
+            rises[edges.tail, edges.head] / weights[edges.tail, edges.head], edges.gap
+        ).all()
+    ):
+        raise NoProx(f"the differences in {quote(edges.source)} do not form one-dimensional chains")
+    order = np.concatenate(paths)
+    for group in runs_by_length(labels[order]):
+        index = order[group]
+        steps = index[:, :-1].ravel(), index[:, 1:].ravel()
+        weight = weights[steps].reshape(len(index), -1)
+        centre = np.zeros(index.shape)
+        centre[:, 1:] = np.cumsum(rises[steps].reshape(weight.shape) / weight, axis=1)
+        yield TotalVariation(index, centre, weight, edges.source)

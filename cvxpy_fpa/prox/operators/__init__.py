@@ -1,0 +1,1 @@
+"""Exact proximal operators on arrays. Nothing here knows about CVXPY."""

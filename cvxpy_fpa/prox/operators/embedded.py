@@ -1,0 +1,151 @@
+"""Operators that see their coordinates as a scaled array: spectral ones and users' routines."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.errors import SolveError, quote
+from cvxpy_fpa.prox.operators.base import Operator
+
+
+def adjoint(matrix: Array) -> Array:
+    """Return the conjugate transpose of a matrix, or of each in a stack."""
+    return matrix.conj().swapaxes(-1, -2)
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """The array whose flat real entries are ``coef * (z[index] - centre)[position]``.
+
+    ``gain`` is the sum of ``coef**2`` for each coordinate: a symmetric matrix holds it twice.
+    """
+
+    index: Array
+    centre: Array
+    position: Array
+    coef: Array
+    gain: Array
+    shape: tuple[int, ...]
+    is_complex: bool
+
+    def lift(self, y: Array) -> Array:
+        """Return the array at the centred coordinates ``y``."""
+        flat = self.coef * y.ravel()[self.position]
+        return (flat.view(complex) if self.is_complex else flat).reshape(self.shape)
+
+    def flatten(self, array: Array) -> Array:
+        """Return the flat real entries of an array of this shape."""
+        return np.ravel(array).astype(complex if self.is_complex else float).view(float)
+
+    def lower(self, array: Array) -> Array:
+        """Return the coordinates whose array is nearest."""
+        return np.bincount(self.position, self.coef * self.flatten(array)) / self.gain
+
+
+class Embedded(Operator):
+    """Scaling and translation around the prox of a function of one array."""
+
+    rank = 4
+
+    def __init__(self, embedding: Embedding, source: object) -> None:
+        super().__init__(embedding.index[None], embedding.centre[None], source)
+        self.embedding = embedding
+
+    def array_step(self, step: Array) -> Array | float:
+        """Return the step in the units of the array."""
+        gain = self.embedding.gain
+        if self.one_step:
+            return float(step[0, 0] * gain[0])
+        return (step[0] * gain)[self.embedding.position].reshape(self.embedding.shape)
+
+    @abstractmethod
+    def array_prox(self, array: Array, step: Array | float) -> Array:
+        """Return the prox of the function of the array."""
+
+    def prox(self, y: Array, step: Array) -> Array:
+        result = self.array_prox(self.embedding.lift(y), self.array_step(step))
+        return self.embedding.lower(result)[None]
+
+
+class PSDCone(Embedded):
+    """The Hermitian part of the matrix is positive semidefinite."""
+
+    name = "PSD cone"
+    rank = 3
+    homogeneous = True
+
+    def __init__(self, embedding: Embedding, slots: Array, source: object) -> None:
+        super().__init__(embedding, source)
+        self.slots = slots
+
+    def array_prox(self, array: Array, step: Array | float) -> Array:
+        hermitian = (array + adjoint(array)) / 2
+        values, vectors = np.linalg.eigh(hermitian)
+        kept = (vectors * np.maximum(values, 0)[..., None, :]) @ adjoint(vectors)
+        return array - hermitian + kept
+
+    def multipliers(self, y: Array, step: Array) -> list[tuple[Array, Array]]:
+        array, length = self.embedding.lift(y), self.array_step(step)
+        dual = (self.array_prox(array, length) - array) / length
+        return [(self.slots, self.embedding.flatten(dual))]
+
+
+class NuclearNorm(Embedded):
+    """``weight`` times the sum of the singular values."""
+
+    name = "nuclear norm"
+    homogeneous = True
+
+    def __init__(self, embedding: Embedding, weight: float, source: object) -> None:
+        super().__init__(embedding, source)
+        self.weight = weight
+
+    def array_prox(self, array: Array, step: Array | float) -> Array:
+        left, values, right = np.linalg.svd(array, full_matrices=False)
+        return (left * np.maximum(values - step * self.weight, 0)) @ right
+
+    def value(self, y: Array) -> float:
+        return self.weight * float(np.linalg.norm(self.embedding.lift(y), "nuc"))
+
+
+class Routine(Embedded):
+    """``weight`` times a function given by its value and a routine for its prox.
+
+    An array of weights makes the function elementwise, with a step for each entry.
+    """
+
+    def __init__(
+        self,
+        embedding: Embedding,
+        weight: Array | float,
+        routine: Callable[[Array, Array | float], Array],
+        function: Callable[[Array], Array],
+        name: str,
+        source: object,
+    ) -> None:
+        super().__init__(embedding, source)
+        self.weight, self.routine, self.function, self.name = weight, routine, function, name
+        self.one_step = not isinstance(weight, np.ndarray)
+
+    def array_prox(self, array: Array, step: Array | float) -> Array:
+        result = np.asarray(self.routine(array, step * self.weight))
+        if result.shape != array.shape:
+            fault = f"shape {result.shape} for an input of shape {array.shape}"
+        elif not np.can_cast(result.dtype, array.dtype, "same_kind"):
+            fault = f"values of type {result.dtype} for an input of type {array.dtype}"
+        elif not np.isfinite(result).all():
+            fault = "NaN or infinite values"
+        else:
+            return result
+        raise SolveError(
+            f"The prox routine {self.name} for {quote(self.source)} returned {fault}. "
+            "It must return a finite array shaped like its input; test it with check_prox."
+        )
+
+    def value(self, y: Array) -> float:
+        return float(np.sum(self.weight * self.function(self.embedding.lift(y))))

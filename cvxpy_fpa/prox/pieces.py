@@ -1,0 +1,192 @@
+"""What the patterns find in a model: tables of elementary functions and sets of coordinates.
+
+Functions carry ``rows``, the entry of the enclosing expression that each adds to. Sets carry
+``slot`` and ``factor``: their multiplier times ``factor`` adds to that slot of the duals.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.errors import FPAError
+from cvxpy_fpa.prox.operators.base import Operator
+
+
+class NoProx(FPAError):
+    """No exact prox is known. The message names the term, the set or the pair, and why."""
+
+
+class EmptySet(Exception):
+    """The constraints have no common point."""
+
+
+@dataclass(frozen=True, eq=False)
+class SetConstraint:
+    """A convex constraint that belongs to the set C.
+
+    Attributes
+    ----------
+    kind : str
+        ``"inequality"`` (``expr <= 0``), ``"equality"`` (``expr == 0``), ``"psd"``
+        (``expr >> 0``) or ``"cone"`` (anything else).
+    expr : Expression
+        The constrained expression.
+    label : str
+        The constraint's name in messages.
+    """
+
+    kind: str
+    expr: Any
+    label: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """Arrays with one item per row, and the expression or label that they come from."""
+
+    source: object
+
+    def _columns(self) -> list[Array]:
+        return list(vars(self).values())[1:]
+
+    def __len__(self) -> int:
+        return len(self._columns()[0])
+
+    def __getitem__(self, rows: Array) -> Self:
+        return type(self)(self.source, *(column[rows] for column in self._columns()))
+
+    @classmethod
+    def join(cls, tables: Sequence[Self]) -> Self:
+        """Return the rows of all the tables, under the source of the first."""
+        if len(tables) == 1:
+            return tables[0]
+        columns = zip(*(table._columns() for table in tables), strict=True)
+        return cls(tables[0].source, *map(np.concatenate, columns))
+
+
+@dataclass(frozen=True)
+class Constants(Table):
+    """Numbers."""
+
+    rows: Array
+    value: Array
+
+
+@dataclass(frozen=True)
+class Centred(Table):
+    """Functions of ``y = z[index] - centre``."""
+
+    rows: Array
+    index: Array
+    centre: Array
+
+
+@dataclass(frozen=True)
+class Kinks(Centred):
+    """``max(left * y, right * y)``."""
+
+    left: Array
+    right: Array
+
+
+@dataclass(frozen=True)
+class Squares(Centred):
+    """``weight * y**2``."""
+
+    weight: Array
+
+
+@dataclass(frozen=True)
+class Hubers(Centred):
+    """``weight * huber(y, width)``."""
+
+    weight: Array
+    width: Array
+
+
+@dataclass(frozen=True)
+class Norms(Centred):
+    """``weight * norm2(y)``, where ``index`` and ``centre`` have a row per group."""
+
+    weight: Array
+
+
+@dataclass(frozen=True)
+class Differences(Table):
+    """``weight * abs(z[head] - z[tail] - gap)``."""
+
+    head: Array
+    tail: Array
+    gap: Array
+    weight: Array
+
+
+@dataclass(frozen=True)
+class Bounds(Table):
+    """``z[index] <= limit`` where ``is_upper``, and ``z[index] >= limit`` elsewhere."""
+
+    index: Array
+    limit: Array
+    is_upper: Array
+    slot: Array
+    factor: Array
+
+
+@dataclass(frozen=True)
+class Balls(Table):
+    """``norm2(z[index] - centre) <= radius``, with a row per group."""
+
+    index: Array
+    centre: Array
+    radius: Array
+    slot: Array
+    factor: Array
+
+
+@dataclass(frozen=True)
+class Sums(Table):
+    """``weight @ z[index] <= total``, or equal to it, with a row of positive weights per sum."""
+
+    index: Array
+    weight: Array
+    total: Array
+    is_equality: Array
+    slot: Array
+    factor: Array
+
+
+Piece: TypeAlias = Table | Operator
+T = TypeVar("T", bound=Table)
+
+
+def pick(pieces: Iterable[Piece], kind: type[T]) -> list[T]:
+    """Return the tables of one kind that have any rows."""
+    return [piece for piece in pieces if isinstance(piece, kind) and len(piece)]
+
+
+def run_starts(*keys: Array) -> Array:
+    """Return where a new run of equal keys begins."""
+    starts = np.zeros(len(keys[0]), dtype=bool)
+    starts[:1] = True
+    for key in keys:
+        starts[1:] |= key[1:] != key[:-1]
+    return starts
+
+
+def runs_by_length(labels: Array) -> Iterator[Array]:
+    """Yield the positions of the runs of equal labels: a matrix per length, a row per run."""
+    starts = np.flatnonzero(run_starts(labels))
+    lengths = np.diff(starts, append=len(labels))
+    for length in np.unique(lengths):
+        yield starts[lengths == length, None] + np.arange(length)
+
+
+def least_per_key(keys: Array, values: Array) -> Array:
+    """Return, for each distinct key, the position of its least value; the first wins a tie."""
+    order = np.lexsort((values, keys))
+    return order[run_starts(keys[order])]
