@@ -128,10 +128,11 @@ def separable(pieces: Sequence[Piece], lower: Side, upper: Side) -> tuple[list[O
 def radial(pieces: Sequence[Piece]) -> Iterator[Radial]:
     """Yield an operator per group size, in which norms and balls of the same group are fused."""
     all_norms, all_balls = pick(pieces, Norms), pick(pieces, Balls)
-    for width in {table.index.shape[1] for table in (*all_norms, *all_balls)}:
+    widths = {t.index.shape[1] for t in all_norms} | {t.index.shape[1] for t in all_balls}
+    for width in sorted(widths):
         norms = [table for table in all_norms if table.index.shape[1] == width]
         balls = [table for table in all_balls if table.index.shape[1] == width]
-        tables = (*norms, *balls)
+        tables: list[Norms | Balls] = [*norms, *balls]
         index = np.concatenate([table.index for table in tables])
         centre = np.concatenate([table.centre for table in tables])
         _, first, group = np.unique(index[:, 0], return_index=True, return_inverse=True)

@@ -47,8 +47,9 @@ class Chain:
         lower, upper = assembly.box(pieces, size)
         operators = coupling_operators(pieces, size)
         busy = np.zeros(size, dtype=bool)
-        for part in (*operators, *pick(pieces, Kinks), *pick(pieces, Hubers)):
-            busy[part.index] = True
+        for part in (*operators, *pieces):
+            if isinstance(part, Operator | Kinks | Hubers):
+                busy[part.index] = True
         self.simplices = {}
         for constraint, tables in candidates.items():
             found = [assembly.simplex(t, lower, upper) for t in tables if not busy[t.index].any()]
@@ -115,7 +116,7 @@ class Chain:
         return u
 
     def jacobian(self, v: Array, step: Array) -> ProxJacobian | None:
-        """Return the derivative of the prox, unless two rank-one parts overlap or one is missing."""
+        """Return the derivative of the prox, unless a part has none or rank-one parts meet."""
         u, damped = self._start(v, step)
         diagonal = damped / step
         low_rank: tuple[Array, Array, Array] | None = None
@@ -141,6 +142,7 @@ class Chain:
 
     def multipliers(self, v: Array, step: Array, slot_count: int) -> Array:
         """Return the dual in every slot."""
+        final = self.prox(v, step)
         u, step = self._start(v, step)
         duals = np.zeros(slot_count + 1)  # slot -1 takes the bounds of variable attributes
         for operator in self.operators:
@@ -148,5 +150,5 @@ class Chain:
                 operator.local(u), operator.selector.take(step)
             ):
                 np.add.at(duals, slots, values)
-            operator.act(u, step)
+            operator.settle(u, step, final)
         return duals[:-1]

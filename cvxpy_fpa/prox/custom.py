@@ -15,7 +15,7 @@ from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import OptionError, quote
 from cvxpy_fpa.oracles import Term
 from cvxpy_fpa.prox.entries import Members, destinations, embed, entries_of
-from cvxpy_fpa.prox.operators.embedded import Routine
+from cvxpy_fpa.prox.operators.embedded import ElementwiseRoutine, Routine
 from cvxpy_fpa.prox.pieces import NoProx, Piece
 from cvxpy_fpa.prox.registry import RULES, Pattern, Reader, Rule
 
@@ -32,13 +32,12 @@ def _operators(routine: ProxRoutine, name: str, reader: Reader, term: Term) -> I
     entries = entries_of(reader.compiler, argument)
     weights = np.bincount(term.entries, term.weights, atom.size)
     sign = np.sign(weights.sum())  # negative for a concave atom
-    seen = atom
+    seen, kind = atom, Routine
     if isinstance(atom, Elementwise):
         if not weights.all() or atom.shape != argument.shape:
             raise NoProx(f"the routine {name} needs every entry of {quote(atom)} in the objective")
-        parts = [
-            (embed(entries, atom.shape, elementwise=True), np.abs(weights).reshape(atom.shape))
-        ]
+        kind, embedding = ElementwiseRoutine, embed(entries, atom.shape, elementwise=True)
+        parts = [(embedding, np.abs(weights).reshape(atom.shape))]
     elif atom.size == 1:
         parts = [(embed(entries, argument.shape), abs(weights[0]))]
     elif getattr(atom, "axis", None) is not None:
@@ -46,13 +45,13 @@ def _operators(routine: ProxRoutine, name: str, reader: Reader, term: Term) -> I
         seen.axis, seen.keepdims = None, False
         members, shape = Members(destinations(atom)[entries.owner]), (argument.size // atom.size,)
         parts = [
-            (embed(entries[members(entry[None])[1]], shape), abs(weights[entry]))
+            (embed(entries[members(np.array([entry]))[1]], shape), abs(weights[entry]))
             for entry in np.flatnonzero(weights)
         ]
     else:
         raise NoProx(f"{quote(atom)} is not scalar, elementwise or taken along an axis")
     for embedding, weight in parts:
-        yield Routine(
+        yield kind(
             embedding,
             weight,
             lambda v, step: routine(v, step, seen),

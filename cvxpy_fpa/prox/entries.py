@@ -123,7 +123,7 @@ def affine_constant(split: Split, source: object) -> Array:
 
 def magnitudes(compiler: Compiler, expr: Any) -> Entries:
     """Write the magnitude of each entry of ``expr`` as the norm of the entries that it owns."""
-    if isinstance(expr, cp.abs):
+    if isinstance(expr, cp.abs | cp.norm1) and expr.size == expr.args[0].size:
         return magnitudes(compiler, expr.args[0])
     if is_norm2(expr):
         inner = magnitudes(compiler, expr.args[0])
@@ -175,8 +175,8 @@ def embed(entries: Entries, shape: tuple[int, ...], *, elementwise: bool = False
     merged, centre = merge_repeats(replace(entries, owner=0 * entries.owner)[varies])
     position = np.where(varies, np.searchsorted(merged.index, entries.index), 0)
     gain, is_complex = merged.coef**2, len(entries) > size
-    if elementwise and is_complex:
-        raise NoProx(f"{quote(entries.source)} is complex, and the routine is elementwise")
+    if elementwise and (is_complex or len(merged) < size):
+        raise NoProx(f"the entries of {quote(entries.source)} are not distinct real variables")
     if not (elementwise or same(gain, gain[0]).all()):
         raise NoProx(f"{quote(entries.source)} scales its entries by different amounts")
     coef = entries.coef * varies

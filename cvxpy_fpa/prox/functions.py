@@ -226,7 +226,14 @@ def _is_of_magnitudes(atom: Any) -> bool:
 @rule("norm_inf", cp.norm_inf)
 def read_largest(reader: Reader, terms: list[Term]) -> list[Piece]:
     """Read sums of the largest magnitudes of coordinates."""
-    return [operator for term in terms for operator in _sorted_norms(reader, term)]
+    pieces: list[Piece] = []
+    for term in terms:
+        # CVXPY writes the 1-norm of a column as the maximum of one number.
+        if isinstance(term.expr, cp.max) and term.expr.args[0].size == 1:
+            pieces += _look_inside(reader, on_argument(term))
+        else:
+            pieces += _sorted_norms(reader, term)
+    return pieces
 
 
 def _sorted_norms(reader: Reader, term: Term) -> Iterator[SortedNorm]:

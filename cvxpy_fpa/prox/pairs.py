@@ -1,8 +1,8 @@
 """When the prox of a sum is a composition.
 
 ``prox(f + g) = prox(g) o prox(f)`` holds whenever the prox of ``g`` moves no point to where ``f``
-has lost a subgradient. Each rule below is a case of that, and a chain of operators is exact when
-every overlapping pair in it passes one.
+has lost a subgradient. The rules below are cases of that, or of clipping, and a chain of
+operators is exact when every overlapping pair in it passes one.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import numpy as np
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.prox.operators.base import Operator, same
-from cvxpy_fpa.prox.operators.embedded import NuclearNorm, PSDCone
+from cvxpy_fpa.prox.operators.embedded import ElementwiseRoutine, NuclearNorm, PSDCone
 from cvxpy_fpa.prox.operators.ordered import SortedNorm, TotalVariation
 from cvxpy_fpa.prox.operators.radial import Radial
 from cvxpy_fpa.prox.operators.separable import Separable
@@ -35,10 +35,10 @@ class Pair:
         block = np.full(self.size, -1)
         block[self.second.index] = np.arange(len(self.second.index))[:, None]
         block = block[self.first.index]
-        return block, (block >= 0).any(axis=1)
+        return block, block.max(axis=1) >= 0
 
     def is_homogeneous(self) -> bool:
-        """Return whether ``first`` is homogeneous about the centre of ``second`` where they meet."""
+        """Return whether ``first`` is homogeneous about the centre of ``second`` on it."""
         origin = np.zeros(self.size)
         origin[self.second.index] = self.second.centre
         return bool(self.first.homogeneous_about(origin[self.first.index])[self.blocks()[1]].all())
@@ -78,16 +78,29 @@ def monotone_maps_keep_order(pair: Pair) -> bool:
     return isinstance(first, TotalVariation) or bool(second.even_about(origin)[block].all())
 
 
-def shrinking_keeps_eigenvectors(pair: Pair) -> bool:
-    """Shrinking the eigenvalues of a Hermitian PSD matrix keeps its null space."""
-    if not (isinstance(pair.first, PSDCone) and isinstance(pair.second, NuclearNorm)):
+def bounds_clip_scalars(pair: Pair) -> bool:
+    """A convex function of one number is least on an interval at the point nearest its minimum."""
+    if not (isinstance(pair.first, ElementwiseRoutine) and isinstance(pair.second, Separable)):
         return False
-    cone, norm = pair.first.embedding, pair.second.embedding
+    block = pair.blocks()[0]
+    return bool(pair.second.is_only_bounded()[block[block >= 0]].all())
+
+
+def shrinking_keeps_eigenvectors(pair: Pair) -> bool:
+    """Shrinking the eigenvalues of a Hermitian PSD matrix keeps its null space.
+
+    So does projecting it again, as when a variable with ``PSD=True`` is also constrained.
+    """
+    if not (isinstance(pair.first, PSDCone) and isinstance(pair.second, NuclearNorm | PSDCone)):
+        return False
+    cone, other = pair.first.embedding, pair.second.embedding
+    if isinstance(pair.second, PSDCone) and cone.coef[0] * other.coef[0] < 0:
+        return False
     return (
         len(cone.index) < len(cone.position)
-        and cone.shape == norm.shape
-        and np.array_equal(cone.index[cone.position], norm.index[norm.position])
-        and bool(same(cone.coef / cone.coef[0], norm.coef / norm.coef[0]).all())
+        and cone.shape == other.shape
+        and np.array_equal(cone.index[cone.position], other.index[other.position])
+        and bool(same(cone.coef / cone.coef[0], other.coef / other.coef[0]).all())
         and pair.is_homogeneous()
     )
 
@@ -96,6 +109,7 @@ PAIR_RULES: tuple[Callable[[Pair], bool], ...] = (
     scaling_keeps_cones,
     signs_keep_kinks,
     monotone_maps_keep_order,
+    bounds_clip_scalars,
     shrinking_keeps_eigenvectors,
 )
 

@@ -205,7 +205,7 @@ class SetReader:
             centre = np.concatenate([part.centre.ravel() for part in parts])[None]
             sizes = np.repeat([part.index.shape[1] for part in parts], list(map(len, parts)))
             weight = np.concatenate([part.weight for part in parts])[None]
-            pieces.append(NormSumBall(index, centre, sizes, weight, side[row[None]], label))
+            pieces.append(NormSumBall(index, centre, sizes, weight, side[np.array([row])], label))
         return pieces
 
 

@@ -97,6 +97,13 @@ class Operator(ABC):
         elif result is not y or self.selector.span is None:
             self.selector.put(z, result)
 
+    def settle(self, z: Array, step: Array, final: Array) -> None:
+        """Subtract from ``z`` the steps times a subgradient at ``final``, the whole chain's prox.
+
+        The operator's own prox does that whenever the later ones keep its subgradients.
+        """
+        self.act(z, step)
+
     def level(self, metric: Array) -> None:
         """Average ``metric``, in place, over the coordinates that must share a step."""
         if self.one_step:
@@ -108,7 +115,7 @@ class Operator(ABC):
 
     def homogeneous_about(self, origin: Array) -> Array:
         """Return which blocks are positively homogeneous about ``origin``."""
-        return same(origin, self.centre).all(axis=1) & self.homogeneous
+        return np.all(same(origin, self.centre), axis=1) & self.homogeneous
 
     @abstractmethod
     def prox(self, y: Array, step: Array) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.arrays import EPSILON, Array
 from cvxpy_fpa.errors import SolveError, quote
 from cvxpy_fpa.prox.operators.base import Operator
 
@@ -58,10 +58,7 @@ class Embedded(Operator):
 
     def array_step(self, step: Array) -> Array | float:
         """Return the step in the units of the array."""
-        gain = self.embedding.gain
-        if self.one_step:
-            return float(step[0, 0] * gain[0])
-        return (step[0] * gain)[self.embedding.position].reshape(self.embedding.shape)
+        return float(step[0, 0] * self.embedding.gain[0])
 
     @abstractmethod
     def array_prox(self, array: Array, step: Array | float) -> Array:
@@ -114,10 +111,7 @@ class NuclearNorm(Embedded):
 
 
 class Routine(Embedded):
-    """``weight`` times a function given by its value and a routine for its prox.
-
-    An array of weights makes the function elementwise, with a step for each entry.
-    """
+    """``weight`` times a function given by its value and a routine for its prox."""
 
     def __init__(
         self,
@@ -130,7 +124,6 @@ class Routine(Embedded):
     ) -> None:
         super().__init__(embedding, source)
         self.weight, self.routine, self.function, self.name = weight, routine, function, name
-        self.one_step = not isinstance(weight, np.ndarray)
 
     def array_prox(self, array: Array, step: Array | float) -> Array:
         result = np.asarray(self.routine(array, step * self.weight))
@@ -149,3 +142,20 @@ class Routine(Embedded):
 
     def value(self, y: Array) -> float:
         return float(np.sum(self.weight * self.function(self.embedding.lift(y))))
+
+
+class ElementwiseRoutine(Routine):
+    """A routine with a weight and a step for each entry."""
+
+    rank = 1
+    one_step = False
+
+    def array_step(self, step: Array) -> Array:
+        embedding = self.embedding
+        return (step[0] * embedding.gain)[embedding.position].reshape(embedding.shape)
+
+    def settle(self, z: Array, step: Array, final: Array) -> None:
+        # A bound moves the point, so the slope is taken there, from the prox of a short step.
+        y, fraction = self.local(final), np.sqrt(EPSILON)
+        move = y - self.prox(y, fraction * self.selector.take(step))
+        z[self.index] -= move / fraction

@@ -146,6 +146,14 @@ class Separable(Operator):
                 result &= layer.weight == 0
         return result[:, 0]
 
+    def is_only_bounded(self) -> Array:
+        """Return the coordinates in which the function is zero."""
+        result = np.ones(self.index.shape, dtype=bool)
+        for layer in self.layers:
+            slopes = (layer.left, layer.right) if isinstance(layer, Kink) else (layer.weight,)
+            result &= ~np.any(slopes, axis=0)
+        return result[:, 0]
+
     def profile(self, origin: Array) -> Array:
         """Return a row of numbers per coordinate; equal rows mean equal functions of y - origin."""
         columns = [self.lower.limit - origin, self.upper.limit - origin]
