@@ -1,1 +1,4 @@
 """Difference-of-convex programs in CVXPY, solved with feasible iterates."""
+
+from cvxpy_fpa import method
+from cvxpy_fpa.atoms import *

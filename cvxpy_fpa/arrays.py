@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy CSR array
+
+EPSILON = float(np.finfo(float).eps)
 
 
 class Point:
@@ -59,3 +63,20 @@ class ProxJacobian:
 def norm(vector: Array) -> float:
     """Return the Euclidean norm of a real vector, without ``np.linalg.norm``'s overhead."""
     return float(np.sqrt(vector @ vector))
+
+
+def dense(matrix: Matrix) -> Array:
+    """Return a dense or sparse matrix as a NumPy array."""
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def stack_rows(blocks: Sequence[Matrix], columns: int) -> Matrix:
+    """Stack matrices, sparsely only where that saves much."""
+    blocks = [block for block in blocks if block.shape[0]]
+    if not blocks:
+        return np.empty((0, columns))
+    cells = columns * sum(block.shape[0] for block in blocks)
+    stored = sum(block.size for block in blocks)  # a sparse matrix's size counts its nonzeros
+    if cells > 20_000 and stored < cells / 10:
+        return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
+    return dense(blocks[0]) if len(blocks) == 1 else np.vstack([dense(b) for b in blocks])

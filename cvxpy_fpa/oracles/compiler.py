@@ -110,6 +110,11 @@ class Compiler:
         )
         return self._graph.function(merged)
 
+    def without_offset(self, affine: Function) -> Function:
+        """Return the linear part of an affine function."""
+        form = affine.form
+        return self._graph.function(form.restrict(form.rows >= 0, np.zeros_like(form.offset)))
+
     def stack(self, functions: Iterable[Function]) -> Function:
         """Return the concatenation of the functions' flat values, evaluated as one."""
         return self._graph.function(concatenate([function.form for function in functions]))

@@ -11,11 +11,12 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix, Point
 from cvxpy_fpa.oracles.blocks import chain
+from cvxpy_fpa.oracles.columns import ColumnSubset
 from cvxpy_fpa.oracles.forms import dense, flatten, unflatten
 from cvxpy_fpa.oracles.nodes import Source
 
 if TYPE_CHECKING:
-    from cvxpy_fpa.oracles.function import Function
+    from cvxpy_fpa.oracles.function import Function, Gather
 
 _PROBES = 2
 
@@ -71,14 +72,21 @@ class Product(Source):
         self.entries: int = 0 if self.matrix_free else matrix.size
         self.seconds = 0.0
         self._transpose: Any = None if self.matrix_free else matrix.T
+        self._working_set: ColumnSubset | None = None
+        self._narrow = False
         if squares is not None:
             self.squares = squares
 
     def forward(self, operand: Array) -> Array:
         """Return ``matrix @ operand``, for a real or complex vector or matrix."""
         start = perf_counter()
-        if self.matrix_free:
+        subset = self._working_set
+        if not operand.any():
+            image = np.zeros(self.shape, np.result_type(self.matrix.dtype, operand))
+        elif self.matrix_free:
             image = dense(self.matrix.forward(operand))
+        elif subset is not None and subset.covers(operand):
+            image = multiply(subset.rows.T, operand[subset.columns])
         else:
             image = multiply(self.matrix, operand)
         self.seconds += perf_counter() - start
@@ -89,12 +97,48 @@ class Product(Source):
         start = perf_counter()
         if self.matrix_free:
             image = dense(self.matrix.adjoint(cotangent))
-        elif self._complex_matrix:
-            image = (self._transpose @ cotangent.conj()).conj()
+        elif self._narrow and (subset := self._working_set) is not None:
+            part = self._conjugate_product(subset.rows, cotangent)
+            image = np.zeros(self.matrix.shape[1], part.dtype)
+            image[subset.columns] = part
         else:
-            image = multiply(self._transpose, cotangent)
+            image = self._conjugate_product(self._transpose, cotangent)
         self.seconds += perf_counter() - start
         return image
+
+    def _conjugate_product(self, matrix: Matrix, operand: Array) -> Array:
+        if self._complex_matrix:
+            return (matrix @ operand.conj()).conj()
+        return multiply(matrix, operand)
+
+    def narrow(self, coordinates: Array) -> bool:
+        """Make `adjoint` skip the columns that a mask over ``z`` does not reach, if that pays.
+
+        `forward` stays exact, and is faster for an operand within those columns.
+        """
+        gather = self._gather
+        if gather is None:
+            return False
+        start = perf_counter()
+        wanted = coordinates[gather.index].reshape(self.matrix.shape[1], -1).any(axis=1)
+        if self._working_set is None:
+            self._working_set = ColumnSubset(self.matrix)
+        self._narrow = self._working_set.hold(wanted)
+        self.seconds += perf_counter() - start
+        return self._narrow
+
+    def widen(self) -> None:
+        """Make `adjoint` exact again."""
+        self._narrow = False
+
+    def release(self) -> None:
+        """Free the copy of the working set's columns."""
+        self._narrow, self._working_set = False, None
+
+    @cached_property
+    def _gather(self) -> Gather | None:
+        suitable = isinstance(self.matrix, np.ndarray) and len(self.shape) == 1 and self.is_affine
+        return self.argument.gather() if suitable else None
 
     def output(self, point: Point) -> Array:
         store: dict[Any, Any] = point.products if self.is_affine else point.memo

@@ -74,6 +74,10 @@ class ProxPlan:
         """Return the derivative of ``prox`` in ``v``, or None if it has no such form."""
         return self._chain.jacobian(v, step)
 
+    def projection_jacobian(self, v: Array, step: Array) -> ProxJacobian | None:
+        """Return the derivative of ``project`` in ``v``, or None if it has no such form."""
+        return self._projection.jacobian(v, step)
+
     def duals(self, v: Array, step: Array) -> dict[SetConstraint, Array]:
         """Return the flat real multipliers of the constraints in ``C`` at ``prox(v, step)``."""
         duals = self._chain.multipliers(v, step, self._matcher.slot_count)

@@ -1,0 +1,1 @@
+"""The methods themselves, on arrays alone: nothing here knows a CVXPY expression."""

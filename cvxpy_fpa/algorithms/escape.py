@@ -1,0 +1,95 @@
+"""Before stopping, look for descent that the last subgradient hid: kinks and saddles."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_fpa.algorithms.model import Model, SubproblemFailure
+from cvxpy_fpa.algorithms.search import LineSearch
+from cvxpy_fpa.algorithms.steps import Step
+from cvxpy_fpa.algorithms.stopping import Reading
+from cvxpy_fpa.arrays import Array, Point, norm
+
+KINK_RADIUS, SADDLE_RADIUS = 1e-7, 1e-2
+SADDLE_STEPS = 8
+SMALL_MODEL = 500
+
+
+def escape(search: LineSearch, x: Point, value: float, reading: Reading, k: int) -> Step | None:
+    """Return a clearly better feasible point near the critical ``x``, if a few probes find one."""
+    model = search.model
+    if model.convex:
+        return None
+    rng = np.random.default_rng(k)
+    gain = 1e-7 * max(model.magnitude(x), 1e-6 * search.gauge.typical) + 10 * reading.noise
+
+    def offsets(radius: float, pairs: int) -> list[Array]:
+        directions = [model.random_direction(rng) for _ in range(pairs)]
+        length = radius * model.reach(x) / np.sqrt(x.z.size)
+        return [sign * length * direction for direction in directions for sign in (1, -1)]
+
+    small = x.z.size <= SMALL_MODEL
+    kinks = offsets(KINK_RADIUS, 3 if small else 1) if model.kinked else []
+    probes = [(offset, 0) for offset in kinks if _crosses_a_kink(model, x, offset)]
+    # A large model that has moved is unlikely to sit on a saddle, and probing it is costly.
+    if small or k <= 3:
+        probes += [(offset, SADDLE_STEPS) for offset in offsets(SADDLE_RADIUS, 1)]
+
+    beta = search.beta
+    for offset, steps in probes:
+        try:
+            step = _probe(search, x, offset, steps, value - gain)
+        except SubproblemFailure:
+            step = None
+        if step is not None:
+            return step
+        search.beta = beta
+    return None
+
+
+def _crosses_a_kink(model: Model, x: Point, offset: Array) -> bool:
+    nearby = Point(x.z + offset)
+    for function in model.kinked:
+        ones = np.ones(function.size)
+        here, there = function.pullback(x, ones), function.pullback(nearby, ones)
+        if norm(there - here) > 1e-4 * (norm(here) + norm(there)):
+            return True
+    return False
+
+
+def _probe(search: LineSearch, x: Point, offset: Array, steps: int, target: float) -> Step | None:
+    """Linearise at ``x + offset``, descend from there, and return a step below ``target``."""
+    model = search.model
+    local = model.linearise(Point(x.z + offset), model.constraints.majorants(x))
+    if not local.finite:
+        return None
+    beta = search.beta
+    # The first step size was never tested if x is the start, so allow it to be far off.
+    for _ in range(8):
+        search.clock.check()
+        solution = model.subproblem.solve(local, beta)
+        trial = search.retractor.restore(local, solution, beta, nearby=True)
+        error = model.objective_error(local, solution.point)
+        if (
+            trial is not None
+            and error <= model.squared_length(solution.point.z - local.center.z) / beta
+        ):
+            break
+        beta /= 8
+    else:
+        return None
+
+    objective = model.objective(trial.point)
+    step = Step(trial.point, objective, local, solution, beta, trial.tau, trial.anchor, np.inf, "")
+    search.beta = beta
+    for _ in range(steps):
+        returned = model.squared_length(step.point.z - x.z) < 1e-3 * model.squared_length(offset)
+        if step.objective < target or returned or step.objective == np.inf:
+            break
+        following = search.step(step.point, step.objective).step
+        if following is None:
+            break
+        step = following
+    return replace(step, kind="escape") if -np.inf < step.objective < target else None

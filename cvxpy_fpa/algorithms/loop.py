@@ -1,0 +1,50 @@
+"""The FPA loop: the paper's Algorithms 1 and 2, with room for acceleration between steps."""
+
+from __future__ import annotations
+
+from cvxpy_fpa.algorithms.acceleration import Accelerator
+from cvxpy_fpa.algorithms.escape import escape
+from cvxpy_fpa.algorithms.model import SubproblemFailure
+from cvxpy_fpa.algorithms.search import LineSearch
+from cvxpy_fpa.algorithms.steps import Ending, Steps, Stop
+from cvxpy_fpa.arrays import Point
+
+IDLE_STEPS = 3
+
+
+def fpa(search: LineSearch, x: Point, accelerator: Accelerator | None, value: float) -> Steps:
+    """Yield feasible iterates, from the feasible ``x``, whose objective never rises above ``value``."""
+    settings, gauge = search.settings, search.gauge
+    blurred = False  # whether x holds some of the dense Slater point
+    idle = k = 0
+    while True:
+        before = value
+        if accelerator is not None:
+            for step in accelerator.run(x, value):
+                x, value, k = step.point, step.objective, k + 1
+                blurred = step.anchor is not None and step.anchor is search.retractor.slater
+                yield step
+
+        # Subproblem, retraction and line search. Only this step can certify x.
+        try:
+            attempt = search.step(x, value, insist=blurred)
+        except SubproblemFailure as failure:
+            return Ending(Stop.SUBPROBLEM_FAILED, detail=str(failure))
+        reading = attempt.reading
+        if attempt.step is not None:
+            x, value, k, blurred = attempt.step.point, attempt.step.objective, k + 1, False
+            yield attempt.step
+
+        idle = idle + 1 if before - value <= reading.noise else 0
+        stuck = attempt.step is None or idle >= IDLE_STEPS
+        if gauge.diverged(x):
+            return Ending(Stop.DIVERGED)
+        if reading.settled or stuck:
+            better = escape(search, x, value, reading, k) if settings.accelerate else None
+            if better is None:
+                stop = Stop.CONVERGED if reading.residual <= settings.tol else Stop.COLLAPSED
+                return Ending(stop, reading.residual, attempt.solution)
+            x, value, idle = better.point, better.objective, 0
+            yield better
+        elif accelerator is not None and accelerator.exhausted:
+            return Ending(Stop.SLOW, reading.residual, attempt.solution)

@@ -1,0 +1,92 @@
+"""What the loops take and yield: settings, a clock, steps, and the reasons to stop."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Generator
+from dataclasses import dataclass
+from enum import Enum
+from typing import TypeAlias
+
+from cvxpy_fpa.algorithms.model import LocalModel, Solution
+from cvxpy_fpa.arrays import Point
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The tolerance, the mode and the paper's constants."""
+
+    tol: float
+    accelerate: bool
+    c: float
+    eta: float
+    beta_min: float | None
+    beta_max: float | None
+    delta: float
+
+
+class Stop(Enum):
+    """Why a run ended."""
+
+    CONVERGED = "converged"
+    COLLAPSED = "step_collapsed"
+    SLOW = "slow_progress"
+    SUBPROBLEM_FAILED = "subproblem_failed"
+    DIVERGED = "diverged"
+    MAX_ITER = "max_iter"
+    TIME_LIMIT = "time_limit"
+    CALLBACK = "callback"
+    INTERRUPTED = "interrupted"
+    INFEASIBLE = "infeasible"
+    NO_FEASIBLE_POINT = "no_feasible_point"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One accepted iterate and how it was made: ``point = (1 - tau) u + tau anchor``."""
+
+    point: Point
+    objective: float
+    local: LocalModel
+    solution: Solution
+    beta: float
+    tau: float
+    anchor: Point | None
+    residual: float
+    kind: str
+
+
+@dataclass(frozen=True)
+class Ending:
+    """A loop's verdict, with the last subproblem solution for the duals."""
+
+    stop: Stop
+    residual: float = float("nan")
+    solution: Solution | None = None
+    detail: str = ""
+
+
+Steps: TypeAlias = Generator[Step, None, Ending]
+
+
+class OutOfTime(Exception):
+    """The time limit has passed."""
+
+
+class Clock:
+    """The time since the call began, and its limit."""
+
+    def __init__(self, limit: float | None = None) -> None:
+        self.started = time.perf_counter()
+        self.limit = float("inf") if limit is None else limit
+        self.grace = 0.0
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    def remaining(self) -> float:
+        return self.limit + self.grace - self.elapsed()
+
+    def check(self) -> None:
+        if self.remaining() < 0:
+            raise OutOfTime

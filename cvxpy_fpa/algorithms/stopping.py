@@ -1,0 +1,97 @@
+"""The stopping test. It is free of units: every quantity is compared with its own kind.
+
+A subproblem at ``x`` with solution ``u`` bounds the convex model of the problem from below:
+no feasible ``z`` improves it by more than ``drop + |u - x| / beta * |z - u|``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpy_fpa.algorithms.model import LocalModel, Model, Solution
+from cvxpy_fpa.arrays import EPSILON, Point
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How near a point is to criticality.
+
+    Attributes
+    ----------
+    residual : float
+        The relative KKT residual. ``optimal`` promises that it is at most ``tol``.
+    settled : bool
+        Whether the bound on the objective's gap is that small too. Runs aim for this.
+    noise : float
+        Differences of the objective below this are rounding.
+    longest_beta : float
+        The largest step size that the subproblem solves accurately.
+    """
+
+    residual: float
+    settled: bool
+    noise: float
+    longest_beta: float
+
+
+class Gauge:
+    """Measures criticality against the sizes of the objective and of its gradients."""
+
+    def __init__(self, model: Model, start: Point, tol: float) -> None:
+        self.model, self.tol = model, tol
+        self.span = model.length * np.sqrt(start.z.size)
+        self.start_reach = max(model.reach(start), self.span)
+        self.typical = self._typical_objective(start)
+
+    def _typical_objective(self, start: Point) -> float:
+        """Return a size for the objective that stays meaningful if its optimum is zero."""
+        sizes = [self.model.magnitude(point) for point in (start, *self.model.probes)]
+        return min((size for size in sizes if 0 < size < np.inf), default=1.0)
+
+    def first_beta(self, start: Point) -> float:
+        """Return a step size for which a step is about as long as the point."""
+        reach = max(self.model.reach(start), self.span)
+        return reach**2 / max(self.model.magnitude(start), self.typical)
+
+    def read(self, local: LocalModel, solution: Solution, beta: float, drop: float) -> Reading:
+        """Judge ``local.center``, where the subproblem promises the decrease ``drop``."""
+        model, x = self.model, local.center
+        reach = model.reach(x)
+        magnitude = model.magnitude(x)
+        size = max(magnitude, 1e-6 * self.typical)
+        gradient = max(
+            model.gradient_size(local.slope),
+            model.gradient_size(solution.multipliers @ local.jacobian),
+            1e-2 * size / reach,
+            1e-4 * self.typical / max(reach, self.span),
+        )
+        # A step lost to rounding must not pass for a zero step.
+        stationarity = (
+            np.sqrt(model.squared_length(solution.point.z - x.z)) + EPSILON * reach
+        ) / beta
+        residual = max(stationarity / gradient, drop / max(size, 1e-2 * gradient * reach))
+        settled = (
+            residual <= self.tol
+            and stationarity * reach <= 10 * self.tol * size
+            and drop <= self.tol**1.5 * size
+        )
+        steepness = max(gradient, size / reach)
+        return Reading(
+            residual=float(residual),
+            settled=bool(settled),
+            noise=16 * EPSILON * max(magnitude, min(steepness * reach, 1e2 * size)),
+            longest_beta=model.subproblem.longest_step * max(reach, self.span) / steepness,
+        )
+
+    def model_drop(self, local: LocalModel, solution: Solution) -> float:
+        """Return the decrease of the convex model from the centre to the solution."""
+        model, u = self.model, solution.point
+        linear = local.slope @ (u.z - local.center.z)
+        return float(model.kept(local.center) - model.kept(u) - linear)
+
+    def diverged(self, point: Point) -> bool:
+        """Whether a feasible point has left the data's scale far behind."""
+        far = self.model.reach(point) > 1e18 * self.start_reach
+        return far or self.model.objective(point) < -1e100 * self.typical

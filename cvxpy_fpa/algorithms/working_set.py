@@ -1,0 +1,60 @@
+"""Lets products with a large matrix skip the columns that stay at zero."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_fpa.algorithms.model import LocalModel, Model, Solution, SubproblemFailure
+
+LARGE_PRODUCT = 200_000
+NEAR = 1.25  # columns this close to entering the support join the working set
+LONGEST_NARROW_RUN = 24
+
+
+class WorkingSet:
+    """Alternates one exact gradient, which picks the columns, with a run of narrow ones."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.products = [p for p in model.products if p.entries >= LARGE_PRODUCT]
+        self.narrow_steps = 0
+        self.run_length = 3
+        self.columns: np.ndarray | None = None
+
+    @property
+    def exact(self) -> bool:
+        return self.narrow_steps == 0
+
+    def widen(self) -> None:
+        self.narrow_steps = 0
+        for product in self.products:
+            product.widen()
+
+    def update(self, local: LocalModel, solution: Solution, beta: float) -> None:
+        """Account for one step, and choose the columns anew if its gradient was exact."""
+        if not self.products or not self.model.subproblem.cheap:
+            return
+        if self.narrow_steps > 1:
+            self.narrow_steps -= 1
+        elif self.narrow_steps == 1:
+            self.widen()
+        else:
+            self._choose(local, solution, beta)
+
+    def _choose(self, local: LocalModel, solution: Solution, beta: float) -> None:
+        support = solution.point.z != 0
+        if support.mean() > 0.5:
+            return
+        missed = self.columns is None or bool((support & ~self.columns).any())
+        self.run_length = max(3, self.run_length // 2) if missed else 2 * self.run_length
+        pull = NEAR * (local.slope + solution.multipliers @ local.jacobian)
+        loosened = replace(local.without_rows(), slope=pull)
+        try:
+            near = self.model.subproblem.solve(loosened, beta).point.z != 0
+        except SubproblemFailure:
+            return
+        self.columns = support | near
+        if any([product.narrow(self.columns) for product in self.products]):  # noqa: C419
+            self.narrow_steps = min(self.run_length, LONGEST_NARROW_RUN)

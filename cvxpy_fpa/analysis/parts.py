@@ -1,0 +1,158 @@
+"""The split of an expression into affine, convex, concave and merely smooth parts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+
+from cvxpy_fpa.analysis.spellings import exponent, is_sum_of_squares
+from cvxpy_fpa.atoms import OperatorProduct, OwnAtom
+from cvxpy_fpa.errors import ModelError, quote
+from cvxpy_fpa.oracles import Compiler, Function, Term, is_smooth
+from cvxpy_fpa.trees import children, walk
+
+
+@dataclass
+class Parts:
+    """An expression as ``affine`` plus weighted atoms, sorted by what the method can do with them.
+
+    Attributes
+    ----------
+    rough, convex : list of Term
+        Convex terms: nonsmooth ones and smooth ones.
+    concave : list of Term
+        Together, minus P2.
+    smooth : list of Term
+        Smooth terms of unknown curvature.
+    """
+
+    affine: Function
+    rough: list[Term] = field(default_factory=list)
+    convex: list[Term] = field(default_factory=list)
+    concave: list[Term] = field(default_factory=list)
+    smooth: list[Term] = field(default_factory=list)
+
+    @property
+    def terms(self) -> list[Term]:
+        return self.rough + self.convex + self.concave + self.smooth
+
+    @property
+    def is_convex(self) -> bool:
+        return not self.concave and not self.smooth
+
+
+class Traits(NamedTuple):
+    """Facts about a subtree. ``conic``: CVXPY can canonicalise every atom in it."""
+
+    varies: bool
+    smooth: bool
+    conic: bool
+
+
+class Splitter:
+    """Splits expressions, and remembers what it has learnt of their nodes."""
+
+    def __init__(self, compiler: Compiler) -> None:
+        self.compiler = compiler
+        self._traits: dict[int, tuple[cp.Expression, Traits]] = {}
+
+    def traits(self, expr: cp.Expression) -> Traits:
+        for node in walk(expr, self._traits):
+            self._traits[id(node)] = (node, self._judge(node))
+        return self._traits[id(expr)][1]
+
+    def _judge(self, node: cp.Expression) -> Traits:
+        below = [self._traits[id(child)][1] for child in children(node)]
+        if not any(traits.varies for traits in below):
+            return Traits(isinstance(node, cp.Variable), True, True)
+        smooth = is_smooth(node) and all(traits.smooth for traits in below)
+        if not smooth and ((exponent(node) or 0) > 1 or is_sum_of_squares(node)):
+            smooth = self._kinked_only_at_zero(node.args[0])
+        own = isinstance(node, OwnAtom | OperatorProduct)
+        return Traits(True, smooth, not own and all(traits.conic for traits in below))
+
+    def _kinked_only_at_zero(self, node: cp.Expression) -> bool:
+        """Whether a power above one irons out this node's kinks, as in ``square(pos(x))``."""
+        if isinstance(node, cp.maximum) and len(node.args) == 2:
+            floors = [arg for arg in node.args if isinstance(arg, cp.Constant)]
+            fits = len(floors) == 1 and floors[0].is_zero()
+        else:
+            fits = isinstance(node, cp.abs | Pnorm)
+        return fits and all(self.traits(arg).smooth for arg in node.args)
+
+    def split(self, expr: cp.Expression) -> Parts:
+        """Return the parts of a real expression, or raise ``ModelError``."""
+        affine, terms = self.compiler.split(expr)
+        parts = Parts(affine)
+        for term in terms:
+            atom = term.expr
+            smooth = self.traits(atom).smooth
+            sign = 1 if atom.is_convex() else -1 if atom.is_concave() else 0
+            if not sign:
+                if not smooth:
+                    raise self._refusal(atom)
+                parts.smooth.append(term)
+                continue
+            upward = sign * term.weights > 0
+            for group, mask in (
+                (parts.convex if smooth else parts.rough, upward),
+                (parts.concave, ~upward),
+            ):
+                if mask.all():
+                    group.append(term)
+                elif mask.any():
+                    group.append(
+                        Term(atom, term.rows[mask], term.entries[mask], term.weights[mask])
+                    )
+        return parts
+
+    def _refusal(self, atom: cp.Expression) -> ModelError:
+        """Name the smallest subexpression that is neither convex, concave nor smooth."""
+
+        def offends(node: cp.Expression) -> bool:
+            if self.traits(node).smooth or node.is_convex() or node.is_concave():
+                return False
+            return isinstance(self.compiler.split(node).terms[0].expr, type(node))
+
+        node = next((node for node in walk(atom) if offends(node)), atom)
+        return ModelError(
+            f"{quote(node)} is not smooth, and is neither convex nor concave by the DCP rules, so "
+            f"it has no place in P1 - P2. {_advice(node)}"
+        )
+
+
+def _advice(node: cp.Expression) -> str:
+    if isinstance(node, MulExpression | DivExpression):
+        return (
+            "Rewrite it with a new variable t for the nonsmooth factor, bounded on the side that "
+            "matters (t <= min(x), or t >= norm1(x)), and use t in the product. For nonnegative "
+            "convex factors, f * g is also (square(f + g) - square(f) - square(g)) / 2."
+        )
+    if isinstance(node, Power | cp.log) and node.args[0].is_convex():
+        return (
+            "Rewrite it with a new variable t >= its argument and apply the function to t, or use "
+            "a penalty that is already split: log_sum, scad, mcp or capped_l1."
+        )
+    return (
+        "Rewrite it as a sum of convex and concave terms, or give its argument a new variable t, "
+        "bounded by that argument on the side that matters."
+    )
+
+
+def is_quadratic(term: Term, compiler: Compiler) -> bool:
+    """Whether a term is a polynomial of degree two."""
+    atom = term.expr
+    form = isinstance(atom, cp.QuadForm) and atom.args[1].is_constant()
+    square = form or exponent(atom) == 2 or is_sum_of_squares(atom)
+    return square and compiler.function(atom.args[0]).is_affine
+
+
+def weight_per_entry(term: Term) -> np.ndarray:
+    """Return a scalar sum's weight on each entry of its atom."""
+    return np.bincount(term.entries, term.weights, minlength=term.expr.size)

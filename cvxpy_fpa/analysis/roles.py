@@ -1,0 +1,161 @@
+"""Each constraint's role in the method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import cvxpy as cp
+import numpy as np
+from cvxpy import constraints as kinds
+
+from cvxpy_fpa import compat
+from cvxpy_fpa.algorithms.functions import Budget, ConcaveBudget
+from cvxpy_fpa.analysis.budgets import Balls, find_balls, find_budget
+from cvxpy_fpa.analysis.parts import Parts, Splitter
+from cvxpy_fpa.errors import DataError, ModelError, quote
+from cvxpy_fpa.prox import SetConstraint
+from cvxpy_fpa.trees import children, walk
+
+
+class Role(Enum):
+    """What the method does with a constraint."""
+
+    AFFINE = "in C"
+    SET = "in C, nonsmooth or conic"
+    CONVEX = "linearised and retracted"
+    LOSS = "weighted quadratic majorant"
+    DIFFERENCE = "inner approximation"
+    SMOOTH = "moving balls"
+    ELIMINATED = "eliminated"
+    EQUALITY = "handed to dccp"
+
+
+@dataclass(frozen=True, eq=False)
+class Item:
+    """A constraint as ``expr <= 0``, ``expr == 0``, ``expr >> 0`` or a cone.
+
+    Attributes
+    ----------
+    kind : str
+        ``"inequality"``, ``"equality"``, ``"psd"`` or ``"cone"``.
+    source : Constraint or None
+        The user's constraint. None for an attribute or a domain.
+    pinned : float
+        Nonzero if the source bounds this multiple of ``norm(expr)`` by zero.
+    """
+
+    kind: str
+    expr: cp.Expression
+    label: str
+    source: cp.Constraint | None = None
+    role: Role = Role.SET
+    parts: Parts | None = None
+    budget: Budget | None = None
+    balls: Balls | None = None
+    pinned: float = 0.0
+
+    def as_set(self) -> SetConstraint:
+        return SetConstraint(self.kind, self.expr, self.label)
+
+
+def normal_form(constraint: cp.Constraint, label: str) -> Item:
+    """Return a constraint with everything moved to one side."""
+    if isinstance(constraint, kinds.Inequality | kinds.NonPos):
+        return Item("inequality", constraint.expr, label, constraint)
+    if isinstance(constraint, kinds.NonNeg):
+        return Item("inequality", -constraint.expr, label, constraint)
+    if isinstance(constraint, kinds.Equality | kinds.Zero):
+        return Item("equality", constraint.expr, label, constraint)
+    if isinstance(constraint, kinds.PSD):
+        return Item("psd", constraint.expr, label, constraint)
+    if isinstance(constraint, kinds.FiniteSet):
+        raise ModelError(
+            f"{label} is a FiniteSet, which makes the model discrete. Relax it to bounds, or use "
+            "a mixed-integer solver."
+        )
+    stacked = cp.hstack([cp.vec(arg, order="C") for arg in constraint.args])
+    return Item("cone", stacked, label, constraint)
+
+
+def assign_role(item: Item, splitter: Splitter) -> Item:
+    """Return the item with its role and its parts."""
+    compiler = splitter.compiler
+    function = compiler.function(item.expr)
+    if item.kind != "inequality" and not np.isfinite(function.offset).all():
+        raise DataError(f"{item.label} holds an infinite constant. Replace it with a number.")
+    if function.is_affine:
+        return replace(
+            item, role=Role.AFFINE if item.kind in ("inequality", "equality") else Role.SET
+        )
+    if item.kind in ("psd", "cone"):
+        raise ModelError(
+            f"{item.label}, {quote(item.source or item.expr)}, is a cone constraint on a nonaffine "
+            "expression. Give that expression a variable of its own, bounded by an inequality."
+        )
+    expr = item.expr
+    if expr.is_complex():
+        expr = cp.hstack([cp.vec(part(expr), order="C") for part in (cp.real, cp.imag)])
+    parts = splitter.split(expr)
+    if item.kind == "equality":
+        return replace(item, role=Role.EQUALITY, parts=parts)
+    if np.isinf(parts.affine.offset).any():
+        return _with_infinite_bounds(item, parts, splitter)
+
+    balls = find_balls(parts, compiler)
+    budget, residual = find_budget(parts, compiler) or (None, None)
+    if (
+        budget is not None
+        and budget.level == 0
+        and budget.weights_at(0 * budget.residual.offset).all()
+    ):
+        weight = float(parts.terms[0].weights[0])
+        return replace(item, kind="equality", expr=residual, role=Role.AFFINE, pinned=weight)
+    if balls is not None and budget is None and balls.radii.min() <= 0:
+        balls = None
+    if isinstance(budget, ConcaveBudget):
+        role = Role.LOSS
+    elif parts.is_convex:
+        role = Role.SET if parts.rough and balls is None else Role.CONVEX
+    else:
+        role = Role.SMOOTH if parts.smooth else Role.DIFFERENCE
+    return replace(item, role=role, parts=parts, budget=budget, balls=balls)
+
+
+def _with_infinite_bounds(item: Item, parts: Parts, splitter: Splitter) -> Item:
+    """Turn rows that are bounded by infinity into rows that plainly hold, or plainly fail."""
+    offset = parts.affine.offset
+    if np.isinf(offset).all() or (offset == np.inf).any():
+        constant = cp.Constant(np.where(offset == np.inf, 1.0, -1.0).reshape(item.expr.shape))
+        return replace(item, expr=constant, role=Role.AFFINE)
+    raise DataError(
+        f"{item.label}, {quote(item.source)}, bounds some rows of a nonlinear expression by "
+        "infinity. Index the constraint so that only the finite rows remain."
+    )
+
+
+def domain_items(atoms: list[cp.Expression], splitter: Splitter) -> Iterator[Item | None]:
+    """Yield the convex domains of the atoms in these trees, and None for each nonconvex one."""
+    done: set[int] = set()
+    for atom in atoms:
+        for node in list(walk(atom, done)):
+            done.add(id(node))
+            if not children(node) or not splitter.traits(node).varies:
+                continue
+            for constraint in compat.own_domain(node):
+                item = normal_form(constraint, f"the domain of {type(node).__name__}")
+                if item.kind == "equality" or not splitter.traits(item.expr).varies:
+                    continue
+                if item.kind == "inequality" and item.expr.is_nonpos():
+                    continue
+                if item.expr.is_affine() or (item.kind == "inequality" and item.expr.is_convex()):
+                    role = (
+                        Role.AFFINE
+                        if item.kind == "inequality" and item.expr.is_affine()
+                        else Role.SET
+                    )
+                    parts = splitter.split(item.expr) if item.kind == "inequality" else None
+                    yield replace(item, source=None, role=role, parts=parts)
+                else:
+                    yield None

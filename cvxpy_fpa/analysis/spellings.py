@@ -1,0 +1,124 @@
+"""Exact rewrites that expose smoothness, or a difference of convex functions."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+
+from cvxpy_fpa import compat
+from cvxpy_fpa.arrays import dense
+
+LARGEST_SPLIT_FORM = 1000  # a larger indefinite form is linearised whole, which needs no split
+
+
+def exponent(node: cp.Expression) -> float | None:
+    """Return the fixed exponent of a power, or None for anything else."""
+    return float(node.p.value) if isinstance(node, Power) and not node.p.parameters() else None
+
+
+def is_euclidean(node: cp.Expression) -> bool:
+    return isinstance(node, Pnorm) and node.p == 2
+
+
+def is_sum_of_squares(node: cp.Expression) -> bool:
+    return isinstance(node, cp.quad_over_lin) and node.args[1].is_constant()
+
+
+def squared(norm: cp.Expression, argument: cp.Expression) -> cp.Expression:
+    """Return the square of a Euclidean norm atom, applied to ``argument``."""
+    if norm.axis is None:
+        return cp.reshape(cp.sum_squares(argument), norm.shape, order="C")
+    return cp.sum_squares(argument, axis=norm.axis, keepdims=norm.keepdims)
+
+
+def respell(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | None:
+    """Return an equal expression that the analysis reads better, or None."""
+    power = exponent(node)
+    if power == 2 and is_euclidean(args[0]):
+        return squared(args[0], args[0].args[0])
+    if power == 0.5 and (root := _root_of_squares(args[0])) is not None:
+        return root
+    kinds = cp.abs | cp.norm1 | cp.minimum | cp.maximum | cp.QuadForm
+    if not (power == 2 or is_sum_of_squares(node) or isinstance(node, kinds)):
+        return None
+    if any(new is not old for new, old in zip(args, node.args, strict=True)):
+        node = compat.with_args(node, args)
+    if node.is_convex() or node.is_concave():
+        return None
+    return _as_difference(node, args)
+
+
+def _root_of_squares(inner: cp.Expression) -> cp.Expression | None:
+    if is_sum_of_squares(inner) and inner.args[1].is_nonneg():
+        vector, factor = inner.args[0], cp.power(inner.args[1], -0.5)
+    elif isinstance(inner, Sum) and exponent(inner.args[0]) == 2:
+        vector, factor = inner.args[0].args[0], 1
+    else:
+        return None
+    if inner.axis is None:
+        return factor * cp.reshape(cp.norm2(cp.vec(vector, order="C")), inner.shape, order="C")
+    if vector.ndim != 2 or not isinstance(inner.axis, int):
+        return None
+    return factor * cp.pnorm(vector, 2, axis=inner.axis, keepdims=inner.keepdims)
+
+
+def _as_difference(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | None:
+    first = args[0]
+    if isinstance(node, cp.QuadForm):
+        return _split_form(*args)
+    if isinstance(node, cp.minimum | cp.maximum):
+        lower = isinstance(node, cp.minimum)
+        if not all(arg.is_convex() if lower else arg.is_concave() for arg in args):
+            return None
+        # min(f, g, h) = f + g + h - max(g + h, f + h, f + g)
+        others = [sum(args[:k] + args[k + 1 :]) for k in range(len(args))]
+        return sum(args) - (cp.maximum if lower else cp.minimum)(*others)
+    if first.is_complex() or not (first.is_convex() or first.is_concave()):
+        return None
+    if isinstance(node, cp.abs | cp.norm1):
+        convex = first if first.is_convex() else -first
+        entries = 2 * cp.pos(convex) - convex
+    else:
+        entries = _expanded_square(first)
+    if entries is None or isinstance(node, cp.abs | Power):
+        return entries
+    total = cp.sum(entries, axis=node.axis, keepdims=node.keepdims)
+    return total / args[1] if isinstance(node, cp.quad_over_lin) else total
+
+
+def _expanded_square(base: cp.Expression) -> cp.Expression | None:
+    """Expand ``(h + c)**2`` for a nonsmooth ``h`` of one sign, as in ``(abs(x) - 1)**2``."""
+    if not isinstance(base, AddExpression) or base.is_quadratic():
+        return None
+    varying = [arg for arg in base.args if not arg.is_constant()]
+    if len(varying) != 1 or len(base.args) == 1:
+        return None
+    h, c = varying[0], sum(arg for arg in base.args if arg.is_constant())
+    if not cp.square(h).is_convex() or not {cp.abs, cp.norm1, Pnorm} & _bases(h):
+        return None
+    square = squared(h, h.args[0]) if is_euclidean(h) else cp.square(h)
+    return square + 2 * cp.multiply(c, h) + cp.square(c)
+
+
+def _bases(expr: cp.Expression) -> set[type]:
+    """Return the classes of the outermost nonlinear atom, under negation and scaling."""
+    while not expr.is_affine() and expr.is_atom_affine():
+        expr = next(arg for arg in expr.args if not arg.is_affine())
+    return set(type(expr).__mro__)
+
+
+def _split_form(x: cp.Expression, matrix: cp.Expression) -> cp.Expression | None:
+    if not x.is_affine() or matrix.variables() or matrix.parameters():
+        return None
+    if x.size > LARGEST_SPLIT_FORM or not np.isfinite(dense(matrix.value)).all():
+        return None
+    values, vectors = np.linalg.eigh(dense(matrix.value))
+    rows, flat = (vectors * np.sqrt(np.abs(values))).conj().T, cp.vec(x, order="C")
+    cut = 1e-15 * np.abs(values).max()
+    signs = [sign for sign in (1, -1) if (sign * values > cut).any()]
+    total = sum(sign * cp.sum_squares(rows[sign * values > cut] @ flat) for sign in signs)
+    return cp.reshape(total, cp.QuadForm(x, matrix).shape, order="C")

@@ -1,0 +1,132 @@
+"""Every use of CVXPY's private names and solver plumbing. Contract tests pin each of them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.lin_ops.lin_utils import get_id
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+from cvxpy_fpa.arrays import Array, dense
+from cvxpy_fpa.errors import OptionError
+
+
+def with_args(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+    """Return the atom applied to other arguments."""
+    result = atom.copy(args)
+    # Copies of norm1 and norm_inf lose keepdims.
+    return result if result.shape == atom.shape else cp.reshape(result, atom.shape, order="C")
+
+
+def constraint_like(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.Constraint:
+    """Return a constraint of the same kind on other arguments, with an id of its own."""
+    result = constraint.copy(args)
+    result.id = get_id()
+    return result
+
+
+def own_domain(atom: cp.Expression) -> list[cp.Constraint]:
+    """Return the domain of this one atom, without those of its arguments."""
+    return atom._domain()
+
+
+def stored_value(variable: cp.Variable) -> Array | None:
+    """Return a variable's value as a dense array. Reading ``.value`` warns for a sparse one."""
+    return None if variable._value is None else np.asarray(dense(variable._value))
+
+
+def store_result(
+    problem: cp.Problem,
+    status: str,
+    value: float,
+    values: Mapping[cp.Variable, Array],
+    duals: Mapping[int, Any],
+    stats: SolverStats,
+) -> None:
+    """Fill in a problem as ``Problem.unpack`` does, which would evaluate the objective again."""
+    for variable in problem.variables():
+        variable.save_value(values.get(variable))
+    for constraint in problem.constraints:
+        if constraint.id in duals:
+            constraint.save_dual_value(duals[constraint.id])
+        else:
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+    primal = {variable.id: array for variable, array in values.items()}
+    problem._solution = Solution(status, value, primal, dict(duals), {})
+    problem._status, problem._value, problem._solver_stats = status, value, stats
+
+
+def check_clarabel_options(options: Mapping[str, Any]) -> None:
+    try:
+        CLARABEL.parse_solver_opts(False, {k: v for k, v in options.items() if k != "verbose"})
+    except (TypeError, ValueError, OverflowError) as error:
+        raise OptionError(f"solver_opts is wrong. {error} See Clarabel's settings.") from error
+
+
+class ConeForm:
+    """Minimise ``v @ hessian @ v / 2 + cost @ v`` with ``offset - matrix @ v`` in Clarabel's cones.
+
+    Attributes
+    ----------
+    columns : ndarray
+        Where ``variable`` lies in ``v``.
+    zero_rows : int
+        The number of equalities, which come first.
+    """
+
+    def __init__(
+        self,
+        variable: cp.Variable,
+        objective: cp.Expression | None,
+        constraints: Sequence[cp.Constraint],
+    ) -> None:
+        size, first = variable.size, 0
+        self._chain: Any = None
+        if objective is None and not constraints:
+            dims = SimpleNamespace(zero=0, nonneg=0, soc=[], psd=[], exp=0, p3d=[], pnd=[])
+            data = {"c": np.zeros(size), "A": (0, size), "b": np.empty(0), "dims": dims}
+        else:
+            cost = cp.Minimize(0 if objective is None else objective)
+            problem = cp.Problem(cost, list(constraints))
+            data, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+            first = data["param_prob"].var_id_to_col[variable.id]
+        self._dims = data["dims"]
+        self.cost, self.offset, self.matrix = data["c"], data["b"], sp.coo_array(data["A"])
+        self.hessian = sp.coo_array(data.get("P", (self.cost.size, self.cost.size)))
+        self.columns = first + np.arange(size)
+        self.zero_rows: int = self._dims.zero
+
+    def solve(
+        self,
+        hessian: sp.csc_array,
+        cost: Array,
+        matrix: sp.csc_array,
+        offset: Array,
+        equalities: int,
+        options: dict[str, Any],
+    ) -> Any:
+        """Solve an edited program, whose new rows are ``equalities`` and then inequalities."""
+        dims = copy.copy(self._dims)
+        dims.zero += equalities
+        dims.nonneg += offset.size - self.offset.size - equalities
+        data = {"P": hessian, "c": cost, "A": matrix, "b": offset, "dims": dims}
+        return CLARABEL().solve_via_data(data, False, options.pop("verbose", False), options)
+
+    def duals(self, rows: Array) -> dict[int, Any]:
+        """Return the constraints' duals by id, from those of the original rows."""
+        if self._chain is None:
+            return {}
+        point = np.zeros(self.cost.size)
+        raw = SimpleNamespace(
+            status="Solved", x=point, z=rows, obj_val=0, solve_time=0, iterations=0
+        )
+        return self._chain.invert(raw, self._inverse).dual_vars

@@ -1,0 +1,156 @@
+"""The options of a solve, and their checks."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cache
+from numbers import Integral, Real
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxpy_fpa import compat
+from cvxpy_fpa.algorithms.steps import Settings
+from cvxpy_fpa.errors import OptionError
+
+FPA, ESQM = "fpa_retract", "esqm_ls"
+
+_NO_PENALTY = "There is no penalty to tune, because every iterate is feasible. Drop it."
+_DCCP_OPTIONS = {
+    **dict.fromkeys(("tau", "tau_ini", "mu", "tau_max", "max_slack"), _NO_PENALTY),
+    **dict.fromkeys(("ccp_times", "k_ccp", "k_ini"), "Use restarts, the number of extra starts."),
+    **dict.fromkeys(("parallel", "max_workers", "mp_context"), "Use executor, with restarts."),
+    "ep": "Use tol.",
+    "max_iter_damp": "The line search keeps iterates in the domain. Drop it.",
+    "std": "Random starts are scaled from the data. Drop it, or set variable.value.",
+    "verify_dccp": "The model is always checked; see analyze(problem). Drop it.",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options. ``docs/options.md`` describes them."""
+
+    warm_start: bool = True
+    slater: Mapping[cp.Variable, Any] | None = None
+    tol: float | None = None
+    max_iter: int = 50_000
+    time_limit: float | None = None
+    subproblem: str = "auto"
+    solver: str = "CLARABEL"
+    solver_opts: dict[str, Any] = field(default_factory=dict)
+    conic_limit: float = 1e7
+    accelerate: bool = True
+    c: float = 1e-4
+    eta: float = 0.5
+    beta_min: float | None = None
+    beta_max: float | None = None
+    delta: float = 0.1
+    keep: Sequence[cp.Constraint] = ()
+    restarts: int = 0
+    seed: int = 0
+    executor: Any = None
+    callback: Callable[[Any], Any] | None = None
+    verbose: bool = False
+
+    @property
+    def settings(self) -> Settings:
+        tol = self.tol or (1e-6 if self.accelerate else 1e-4)
+        return Settings(
+            tol, self.accelerate, self.c, self.eta, self.beta_min, self.beta_max, self.delta
+        )
+
+
+def _number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def _count(value: Any) -> bool:
+    whole = isinstance(value, Integral) or (_number(value) and float(value).is_integer())
+    return whole and not isinstance(value, bool) and value >= 0
+
+
+_FLAG = (lambda v: isinstance(v, bool | np.bool_ | int) and v in (0, 1), "True or False")
+_POSITIVE = (lambda v: _number(v) and 0 < v < math.inf, "a positive number")
+_FRACTION = (lambda v: _number(v) and 0 < v < 1, "a number between 0 and 1")
+_COUNT = (_count, "a whole number, zero or more")
+_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    **dict.fromkeys(("warm_start", "accelerate", "verbose"), _FLAG),
+    **dict.fromkeys(("c", "beta_min", "beta_max", "delta"), _POSITIVE),
+    **dict.fromkeys(("tol", "eta"), _FRACTION),
+    **dict.fromkeys(("max_iter", "restarts", "seed"), _COUNT),
+    "time_limit": (lambda v: _number(v) and v >= 0, "a number of seconds, zero or more"),
+    "conic_limit": (lambda v: _number(v) and v > 0, "a positive number, or math.inf"),
+    "subproblem": (
+        lambda v: isinstance(v, str) and v in ("auto", "prox", "conic"),
+        '"auto", "prox" or "conic"',
+    ),
+    "solver": (lambda v: isinstance(v, str), "the name of a CVXPY solver"),
+    "solver_opts": (lambda v: isinstance(v, Mapping), "a dict"),
+    "slater": (
+        lambda v: isinstance(v, Mapping) and all(isinstance(k, cp.Variable) for k in v),
+        "a dict from variables to arrays, such as {x: x0}",
+    ),
+    "keep": (
+        lambda v: (
+            isinstance(v, list | tuple | set) and all(isinstance(c, cp.Constraint) for c in v)
+        ),
+        "a list of the problem's constraints",
+    ),
+    "executor": (
+        lambda v: callable(getattr(v, "submit", None)) and not isinstance(v, type),
+        "a concurrent.futures.Executor or a Dask client",
+    ),
+    "callback": (callable, "a function of one argument"),
+}
+
+
+def read_options(given: Mapping[str, Any], method: str, positional: Sequence[Any] = ()) -> Options:
+    """Return the checked options, or raise ``OptionError``. None stands for the default."""
+    if positional:
+        raise OptionError("Pass options by name, such as solver=cp.SCS.")
+    names = [option.name for option in fields(Options)]
+    chosen = {}
+    for name, value in given.items():
+        if name not in names:
+            raise OptionError(_unknown(name, names))
+        if value is None:
+            continue
+        is_valid, expected = _RULES[name]
+        if not is_valid(value):
+            raise OptionError(f"{name} must be {expected}, not {value!r:.60}.")
+        chosen[name] = int(value) if _RULES[name] is _COUNT else value
+    options = Options(**chosen)
+    options = replace(options, solver=options.solver.upper(), solver_opts=dict(options.solver_opts))
+    if (options.beta_min or 0) > (options.beta_max or math.inf):
+        raise OptionError("beta_min must not exceed beta_max.")
+    if options.solver == "CLARABEL":
+        if options.solver_opts:
+            compat.check_clarabel_options(options.solver_opts)
+    elif options.solver not in _installed_solvers():
+        raise OptionError(
+            f"The solver {given['solver']!r} is unknown or not installed. Choose from "
+            f"{', '.join(_installed_solvers())}."
+        )
+    return replace(options, accelerate=False) if method == ESQM else options
+
+
+@cache
+def _installed_solvers() -> list[str]:
+    return cp.installed_solvers()
+
+
+def _unknown(name: str, names: list[str]) -> str:
+    if name in _DCCP_OPTIONS:
+        return f"{name} is an option of dccp. {_DCCP_OPTIONS[name]}"
+    nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.5)
+    if nearest:
+        return f"Unknown option {name!r}. Did you mean {nearest[0]!r}?"
+    return (
+        f"Unknown option {name!r}. The options are {', '.join(names)}. Options of the conic "
+        "solver go in solver_opts."
+    )

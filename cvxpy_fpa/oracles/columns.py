@@ -1,0 +1,54 @@
+"""A copy of some of a dense matrix's columns, updated in place as the choice changes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxpy_fpa.arrays import Array
+
+LARGEST_SHARE = 0.45  # of the columns; more would cost memory and save little
+_ROWS_AT_ONCE = 128
+
+
+class ColumnSubset:
+    """``rows[k]`` is the matrix's column ``columns[k]``."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix = matrix
+        height, width = matrix.shape
+        # Pages are claimed only as they are filled.
+        self._store = np.empty((int(LARGEST_SHARE * width), height), matrix.dtype)
+        self._outside = np.ones(width, dtype=bool)
+        self.columns = np.empty(0, dtype=int)
+        self.rows = self._store[:0]
+
+    def covers(self, vector: Array) -> bool:
+        """Whether the vector is zero outside the columns held."""
+        return not np.logical_and(vector, self._outside).any()
+
+    def hold(self, wanted: Array) -> bool:
+        """Hold the columns of a mask, or return False if they are too many."""
+        count = int(wanted.sum())
+        if count > len(self._store):
+            return False
+        new = np.flatnonzero(wanted & self._outside)
+        held = self.columns.size
+        if held + new.size > min(1.2 * count, len(self._store)):
+            held = self._drop(~wanted[self.columns])
+        target = self._store[held : held + new.size]
+        for start in range(0, self._matrix.shape[0], _ROWS_AT_ONCE):
+            block = slice(start, start + _ROWS_AT_ONCE)
+            target[:, block] = self._matrix[block].take(new, axis=1).T
+        self.columns = np.concatenate([self.columns[:held], new])
+        self.rows = self._store[: self.columns.size]
+        self._outside[:] = True
+        self._outside[self.columns] = False
+        return True
+
+    def _drop(self, unwanted: Array) -> int:
+        """Move the last wanted columns into the gaps, and return how many remain."""
+        held = int((~unwanted).sum())
+        gaps, late = np.flatnonzero(unwanted[:held]), held + np.flatnonzero(~unwanted[held:])
+        self._store[gaps] = self._store[late]
+        self.columns[gaps] = self.columns[late]
+        return held

@@ -1,0 +1,297 @@
+"""Builds the model that the algorithms run on, and maps its multipliers back."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_fpa.algorithms.functions import Function
+from cvxpy_fpa.algorithms.model import Block, Constraints, Model, Shape, Solution, Subproblem
+from cvxpy_fpa.algorithms.steps import Clock
+from cvxpy_fpa.analysis import Analysis, Item, Parts, Path, Role
+from cvxpy_fpa.analysis.parts import is_quadratic
+from cvxpy_fpa.arrays import Array, Point, stack_rows
+from cvxpy_fpa.errors import ModelError, quote
+from cvxpy_fpa.options import Options
+from cvxpy_fpa.oracles import Term
+from cvxpy_fpa.solving.membership import Membership
+from cvxpy_fpa.solving.scaling import diagonal_metric, typical_length
+from cvxpy_fpa.subproblem.cone_program import ConicParts, ConvexRows
+from cvxpy_fpa.subproblem.conic_path import ConicSetup, ConicSubproblem
+from cvxpy_fpa.subproblem.polyhedron import Polyhedron
+from cvxpy_fpa.subproblem.prox_path import ProxSubproblem
+
+FEW_BUDGETS = 8  # more are evaluated as one vector
+_LINEARISED = (Role.CONVEX, Role.LOSS, Role.DIFFERENCE, Role.SMOOTH)
+
+
+class Formulation:
+    """An analysis arranged for one way of solving the subproblem.
+
+    Parameters
+    ----------
+    mode : str
+        ``"prox"``; ``"conic"``, which linearises the same parts; or ``"whole"``, in which the conic
+        solver holds every convex part exactly.
+    roles : sequence of Role
+        The roles of the constraints outside C that are included.
+    """
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        path: Path,
+        options: Options,
+        clock: Clock,
+        mode: str,
+        roles: Sequence[Role] = _LINEARISED,
+    ) -> None:
+        self.analysis, self.path, self.mode = analysis, path, mode
+        self.compiler = compiler = analysis.compiler
+        self._rows: list[tuple[Item, Array | float]] = []
+        self._lifted: list[ConvexRows] = []
+        items = [item for item in analysis.with_role(*roles) if item not in path.sets]
+        constraints = Constraints(self._blocks(items))
+
+        parts = analysis.objective
+        self._held = self._held_objective(parts)
+        held = set(self._held)
+        bent = [term for term in parts.convex + parts.smooth if term not in held]
+        constant = float(parts.affine.offset[0])
+        slope = compiler.without_offset(parts.affine)
+        linearised = compiler.assemble(1, bent + parts.concave, slope)
+        curved = compiler.assemble(1, bent) if bent else None
+        kept = compiler.assemble(1, self._held)
+
+        size, plan = compiler.layout.size, path.plan
+        metric = np.ones(size)
+        if options.accelerate:
+            shaping = [
+                block.function for block in constraints.blocks if block.shape is not Shape.CONCAVE
+            ]
+            shaping += [curved] if curved else []
+            shaping += [kept] if mode == "whole" else []
+            maps = list(dict.fromkeys(inner for f in shaping for inner in f.inner()))
+            if mode == "whole":
+                maps = [inner for inner in maps if inner.gather() is None]  # type: ignore[attr-defined]
+            metric = diagonal_metric(maps, size)
+            metric = plan.metric(metric) if plan is not None and mode != "whole" else metric
+
+        direction = np.abs(np.random.default_rng(0).standard_normal(size)) + 0.2
+        origin, unit = Point(np.zeros(size)), Point(direction / np.sqrt(metric))
+        in_set = [compiler.function(item.expr) for item in list(path.sets)[:16]]
+        rivals = (
+            compiler.assemble(1, parts.rough + parts.convex),
+            compiler.assemble(1, parts.concave + parts.smooth, slope),
+        )
+        self.bounds = compiler.layout.bounds()
+        functions = [block.function for block in constraints.blocks] + in_set
+        length = typical_length(functions, rivals, self.bounds, origin, unit)
+        membership = Membership(compiler, list(path.sets), length / np.sqrt(metric))
+
+        subproblem: Subproblem
+        if mode == "prox":
+            assert plan is not None
+            left = set(plan.left_constraints)
+            self.polyhedron = self._polyhedron([i for i, key in path.sets.items() if key in left])
+            subproblem = ProxSubproblem(plan, self.polyhedron, metric)
+        else:
+            self.polyhedron = self._polyhedron(analysis.with_role(Role.AFFINE), self.bounds)
+            setup = ConicSetup(
+                self.polyhedron,
+                self.bounds,
+                membership,
+                length,
+                options.solver,
+                options.solver_opts,
+                clock,
+            )
+            self.conic_parts = self._conic_parts()
+            subproblem = ConicSubproblem(self.conic_parts, setup, metric)
+
+        def kept_value(point: Point) -> float:
+            return plan.value(point.z) if plan and mode == "prox" else float(kept.value(point)[0])
+
+        self.model = Model(
+            kept=kept_value,
+            linearised=linearised,
+            constraints=constraints,
+            subproblem=subproblem,
+            set_violation=membership,
+            length=length,
+            probes=(origin, origin.towards(unit, length)),
+            constant=constant,
+            curved=curved,
+            kinked=self._kinked([parts, *(item.parts for item in items if item.parts)]),
+            products=compiler.products,
+            convex=analysis.is_convex,
+            has_domain=analysis.has_domain,
+        )
+
+    @property
+    def plainly_empty(self) -> bool:
+        """Whether the data alone shows that no point is feasible."""
+        negative = any(item.budget and item.budget.level < 0 for item in self.analysis.items)
+        crossed = bool((self.bounds[0] > self.bounds[1]).any())
+        plan = self.path.plan
+        return negative or crossed or self.polyhedron.empty or (plan is not None and plan.empty)
+
+    def multipliers(self, solution: Solution) -> dict[Item, Array]:
+        """Return the flat multipliers of the constraints outside C, for them as written."""
+        result, start = {}, 0
+        for item, factor in self._rows:
+            result[item] = factor * solution.multipliers[start : start + item.expr.size]
+            start += item.expr.size
+        return result
+
+    def duals(self, solution: Solution) -> dict[int, Array]:
+        """Return all multipliers, by position in the analysis's items."""
+        of_sets, duals = solution.set_duals(), self.multipliers(solution)
+        duals |= {item: of_sets[key] for item, key in self.path.sets.items() if key in of_sets}
+        return {k: duals[item] for k, item in enumerate(self.analysis.items) if item in duals}
+
+    def _has_cone(self, term: Term) -> bool:
+        return self.analysis.splitter.traits(term.expr).conic
+
+    def _held_objective(self, parts: Parts) -> list[Term]:
+        if self.mode == "whole":
+            return parts.rough + [term for term in parts.convex if self._has_cone(term)]
+        absorbed = self.path.plan.absorbed_terms if self.path.plan else []
+        return parts.rough + [t for t in absorbed if self.mode == "prox" or self._has_cone(t)]
+
+    def _blocks(self, items: list[Item]) -> list[Block]:
+        """Group the constraints by shape, so that each group is evaluated as one vector."""
+        compiler = self.compiler
+        few = sum(item.budget is not None for item in items) <= FEW_BUDGETS
+        groups: dict[Any, list[tuple[Item, Any, Any, list[Term]]]] = defaultdict(list)
+        for item in items:
+            parts = item.parts
+            assert parts is not None
+            held = parts.rough if item.balls is None else []
+            if self.mode == "whole" and item.role is not Role.LOSS:
+                held = held + [term for term in parts.convex if self._has_cone(term)]
+                held = parts.rough if item.balls and self._has_cone(parts.rough[0]) else held
+            function: Any = compiler.function(item.expr)
+            if held:
+                rest = [term for term in parts.terms if term not in held]
+                linearised = compiler.assemble(function.size, rest, parts.affine)
+                bent = any(term not in parts.concave for term in rest)
+                shape = Shape.CONVEX if parts.is_convex else Shape.OTHER if bent else Shape.CONCAVE
+                groups[shape, "held"].append((item, function, linearised, held))
+            elif item.budget is not None and (few or item.role is Role.LOSS):
+                shape = Shape.LOSS if item.role is Role.LOSS else Shape.QUADRATIC
+                groups[shape, item].append((item, item.budget, item.budget, []))
+            else:
+                function = item.balls.squared(compiler) if item.balls else function
+                groups[self._shape(item, parts), None].append((item, function, function, []))
+
+        blocks = []
+        for (shape, _), group in groups.items():
+            for item, function, _, held in group:
+                self._rows.append(
+                    (item, item.balls.dual_factor if item.balls and not held else 1.0)
+                )
+                self._lifted.append(ConvexRows(None, function.size, held))
+            _, function, linearised, held = group[0]
+            if len(group) > 1:
+                function = compiler.stack(member[1] for member in group)
+                linearised = compiler.stack(member[2] for member in group) if held else function
+            blocks.append(Block(function, linearised, shape))
+        return blocks
+
+    def _shape(self, item: Item, parts: Parts) -> Shape:
+        if item.balls or (
+            parts.is_convex and all(is_quadratic(t, self.compiler) for t in parts.convex)
+        ):
+            return Shape.QUADRATIC
+        if parts.is_convex:
+            return Shape.CONVEX
+        return Shape.OTHER if parts.convex or parts.smooth else Shape.CONCAVE
+
+    def _kinked(self, everything: list[Parts]) -> list[Function]:
+        traits = self.analysis.splitter.traits
+        functions = [
+            self.compiler.assemble(parts.affine.size, terms)
+            for parts in everything
+            if (terms := [term for term in parts.concave if not traits(term.expr).smooth])
+        ]
+        return [self.compiler.stack(functions)] if functions else []
+
+    def _polyhedron(
+        self, items: list[Item], bounds: tuple[Array, Array] | None = None
+    ) -> Polyhedron:
+        size = self.compiler.layout.size
+        functions = [self.compiler.function(item.expr) for item in items]
+        owners: list[tuple[Any, int]] = [
+            (self.path.sets[item], function.size)
+            for item, function in zip(items, functions, strict=True)
+        ]
+        matrices, offsets = [], [np.empty(0)]
+        equality = [
+            np.full(f.size, i.kind == "equality") for i, f in zip(items, functions, strict=True)
+        ]
+        if functions:
+            stacked = self.compiler.stack(functions)
+            few = stacked.size <= FEW_BUDGETS
+            matrices.append(stacked.jacobian(Point(np.zeros(size))) if few else stacked.matrix())
+            offsets.append(stacked.offset)
+        for sign, bound in zip((-1.0, 1.0), bounds or (), strict=False):
+            finite = np.flatnonzero(np.isfinite(bound))
+            if finite.size:
+                matrices.append(sign * sp.eye_array(size, format="csr")[finite])
+                offsets.append(-sign * bound[finite])
+                equality.append(np.zeros(finite.size, dtype=bool))
+        flags = np.concatenate([np.empty(0, dtype=bool), *equality])
+        return Polyhedron(stack_rows(matrices, size), np.concatenate(offsets), flags, owners)
+
+    def _conic_parts(self) -> ConicParts:
+        inequalities, cones = [], []
+        for item, key in self.path.sets.items():
+            if item.kind in ("psd", "cone"):
+                cones.append((key, item.source if item.kind == "cone" else item.expr >> 0))
+            elif item.role is not Role.AFFINE and item.parts is not None:
+                parts = item.parts
+                inequalities.append(ConvexRows(key, parts.affine.size, parts.terms, parts.affine))
+        lifted = self._lifted if any(rows.terms for rows in self._lifted) else []
+        for term in self._held + [term for rows in lifted + inequalities for term in rows.terms]:
+            if not self._has_cone(term):
+                raise ModelError(
+                    f"{quote(term.expr)} has no prox here ({self.path.reason}), and the conic path "
+                    "needs the explicit matrix and CVXPY's own atoms in it. Pass a NumPy array or "
+                    "a SciPy sparse matrix in place of operator(...), or make the term smooth."
+                )
+        return ConicParts(self.compiler, self._held, lifted, inequalities, cones)
+
+    def conic_size(self, solver: str) -> float:
+        """Estimate the number of entries that the conic solver has to factorise."""
+        parts, compiler = self.conic_parts, self.compiler
+        terms = [
+            *parts.objective,
+            *(t for rows in (*parts.lifted, *parts.inequalities) for t in rows.terms),
+        ]
+        functions = [compiler.function(term.expr) for term in terms]
+        functions += [rows.affine for rows in parts.inequalities if rows.affine]
+        functions += [compiler.function(arg) for _, cone in parts.cones for arg in cone.args]
+        products = {product for function in functions for product in function.products}
+        size = sum(p.entries * (p.size // p.shape[0]) for p in products)
+        size += sum(
+            term.expr.args[1].size for term in terms if term.expr.__class__.__name__ == "QuadForm"
+        )
+        size += self.polyhedron.matrix.size + 10 * compiler.layout.size
+        orders = [
+            item.expr.shape[-1] * (1 + item.expr.is_complex())
+            for item in self.path.sets
+            if item.kind == "psd"
+        ]
+        orders += [
+            sum(t.expr.args[0].shape) for t in terms if t.expr.__class__.__name__ in _SPECTRAL
+        ]
+        # An interior-point method holds a dense block for each semidefinite cone.
+        return size + sum(n**2 if solver == "SCS" else n**4 / 8 for n in orders)
+
+
+_SPECTRAL = {"normNuc", "sigma_max", "log_det", "lambda_max", "lambda_sum_largest"}

@@ -1,0 +1,1 @@
+"""The convex subproblem: multiplier Newton over a prox, or a conic solver."""

@@ -1,0 +1,206 @@
+"""The parts of the subproblem that CVXPY canonicalises, restated in units near one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.pnorm import Pnorm
+
+from cvxpy_fpa import compat
+from cvxpy_fpa.arrays import Array, Point
+from cvxpy_fpa.oracles import Compiler, Function, Term
+from cvxpy_fpa.trees import rebuild
+
+_DEGREE_ONE = (
+    *(cp.abs, cp.norm1, cp.norm_inf, Pnorm, cp.normNuc, cp.sigma_max, cp.lambda_max),
+    *(cp.max, cp.min, cp.maximum, cp.minimum, cp.sum_largest, GeoMean),
+)
+_FAIR_RANGE = 30.0
+
+
+@dataclass(frozen=True)
+class ConvexRows:
+    """A vector of convex functions: weighted atoms plus an affine part."""
+
+    key: Any
+    size: int
+    terms: Sequence[Term]
+    affine: Function | None = None
+
+
+@dataclass(frozen=True)
+class ConicParts:
+    """What the conic solver holds exactly.
+
+    Attributes
+    ----------
+    objective : sequence of Term
+        P1.
+    lifted : sequence of ConvexRows
+        For each block of linearised rows, the convex part that is added to it.
+    inequalities : sequence of ConvexRows
+        Convex constraints in C.
+    cones : sequence of (key, Constraint)
+        Cone constraints in C.
+    """
+
+    compiler: Compiler
+    objective: Sequence[Term]
+    lifted: Sequence[ConvexRows]
+    inequalities: Sequence[ConvexRows]
+    cones: Sequence[tuple[Any, cp.Constraint]]
+
+
+class ConeProgram:
+    """``parts`` over a vector ``w``: first ``z / units``, then bounds on the lifted rows.
+
+    A solver's tolerances are partly absolute, and a cone such as ``x**2 <= t`` mixes units. So
+    each homogeneous atom and each constraint is divided by its size near ``reference``.
+
+    Attributes
+    ----------
+    lift : sparse array
+        Maps the bounds in ``w`` to what they add to the linearised rows.
+    cost_unit : float
+        ``objective`` is P1 divided by this.
+    """
+
+    def __init__(self, parts: ConicParts, reference: Point, units: Array) -> None:
+        self._compiler, self.units = parts.compiler, units
+        self._reference = reference
+        self._nearby = Point(reference.z + units * np.random.default_rng(0).random(units.size))
+        lifted, used = _stack(parts.lifted), np.zeros(sum(r.size for r in parts.lifted), bool)
+        for term in lifted.terms:
+            used[term.rows] = True
+        rows = np.flatnonzero(used)
+        self.w = cp.Variable(units.size + rows.size)
+        self._z = cp.multiply(units, self.w[: units.size])
+        self._memo: dict[int, Any] = {}
+        self.constraints: list[cp.Constraint] = []
+        self._readers: list[tuple[cp.Constraint, Any, Any]] = []
+
+        objective = ConvexRows(None, 1, parts.objective)
+        self.cost_unit = float(self._row_sizes(objective)[0])
+        self.objective = (
+            self._express(objective, np.array([self.cost_unit])) if parts.objective else None
+        )
+
+        sizes = self._row_sizes(lifted)
+        entries = (sizes[rows], (rows, np.arange(rows.size)))
+        self.lift = sp.coo_array(entries, shape=(used.size, rows.size))
+        if rows.size:
+            self.constraints.append(self._express(lifted, sizes)[rows] <= self.w[units.size :])
+        if parts.inequalities:
+            affine = parts.compiler.stack(r.affine for r in parts.inequalities if r.affine)
+            stacked = replace(_stack(parts.inequalities), affine=affine)
+            sizes = self._row_sizes(stacked)
+            self._add(self._express(stacked, sizes) <= 0, parts.inequalities, sizes)
+        for key, cone in parts.cones:
+            size = max(self._size(argument) for argument in cone.args)
+            arguments = [self._restate(argument) / size for argument in cone.args]
+            self._add(compat.constraint_like(cone, arguments), key, size)
+
+    def duals(self, values: dict[int, Any], cost_unit: float) -> dict[Any, Any]:
+        """Return the duals of C's constraints in the user's units, from those by constraint id."""
+        duals: dict[Any, Any] = {}
+        for constraint, owner, sizes in self._readers:
+            if constraint.id not in values:
+                continue
+            dual = np.asarray(values[constraint.id]) * (cost_unit / sizes)
+            if np.ndim(sizes):
+                ends = np.cumsum([rows.size for rows in owner])
+                duals.update(
+                    zip((rows.key for rows in owner), np.split(dual, ends[:-1]), strict=True)
+                )
+            else:
+                duals[owner] = dual
+        return duals
+
+    def _add(self, constraint: cp.Constraint, owner: Any, sizes: Any) -> None:
+        self.constraints.append(constraint)
+        self._readers.append((constraint, owner, sizes))
+
+    def _sizes(self, function: Function) -> Array:
+        here, nearby = (np.abs(function.value(p)) for p in (self._reference, self._nearby))
+        sizes = np.fmax(here, np.where(here > 1e-9 * nearby, 1e-3, 1.0) * nearby)
+        return np.nan_to_num(sizes, nan=0.0, posinf=0.0)
+
+    def _size(self, expr: cp.Expression) -> float:
+        return float(self._sizes(self._compiler.function(expr)).max(initial=0)) or 1.0
+
+    def _row_sizes(self, rows: ConvexRows) -> Array:
+        sizes = self._sizes(self._compiler.assemble(rows.size, rows.terms))
+        if rows.affine is not None:
+            sizes = np.maximum(sizes, self._sizes(rows.affine))
+        return np.where(sizes > 0, sizes, sizes.max(initial=0) or 1.0)
+
+    def _express(self, rows: ConvexRows, sizes: Array) -> cp.Expression:
+        """Return ``rows / sizes`` as a DCP expression of ``w``."""
+        pieces = []
+        for convex in (True, False):
+            terms = [term for term in rows.terms if (term.weights[0] > 0) == convex]
+            if not terms:
+                continue
+            atoms = [cp.vec(self._restate(term.expr), order="C") for term in terms]
+            starts = np.cumsum([0] + [atom.size for atom in atoms])
+            row = np.concatenate([term.rows for term in terms])
+            column = np.concatenate([t.entries + s for t, s in zip(terms, starts, strict=False)])
+            weights = np.concatenate([term.weights for term in terms]) / sizes[row]
+            matrix = sp.csc_array((weights, (row, column)), shape=(rows.size, starts[-1]))
+            pieces.append(matrix @ (cp.hstack(atoms) if len(atoms) > 1 else atoms[0]))
+        if rows.affine is not None:
+            matrix = sp.diags_array(1 / sizes) @ sp.csr_array(rows.affine.matrix())
+            offset = np.maximum(rows.affine.offset / sizes, -1e20)
+            pieces.append(matrix @ self._z + offset)
+        return sum(pieces[1:], pieces[0])
+
+    def _restate(self, expr: cp.Expression) -> cp.Expression:
+        return rebuild(expr, self._restate_node, self._memo)
+
+    def _restate_node(self, node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | None:
+        if isinstance(node, cp.Variable):
+            return self._compiler.layout.expression(node, self._z)
+        if isinstance(node, cp.Constant):
+            return None
+        if all(isinstance(arg, cp.Constant) for arg in args) and node.is_constant():
+            if not node.parameters():
+                return None
+            return cp.Constant(self._compiler.constant(node))
+        if isinstance(node, Power) and node.p.parameters():
+            return cp.power(args[0], float(node.p.value))
+        degree = _degree(node, args)
+        if degree is None:
+            return None
+        scaled = node.args if isinstance(node, cp.maximum | cp.minimum) else node.args[:1]
+        size = max(self._size(arg) for arg in scaled if not arg.is_constant())
+        if 1 / _FAIR_RANGE < size < _FAIR_RANGE:
+            return None
+        if isinstance(node, cp.huber):
+            return size**2 * cp.huber(args[0] / size, float(node.M.value) / size)
+        args = [arg / size if k < len(scaled) else arg for k, arg in enumerate(args)]
+        return size**degree * compat.with_args(node, args)
+
+
+def _degree(node: cp.Expression, args: list[cp.Expression]) -> float | None:
+    """Return ``p`` if scaling the atom's argument by ``s`` scales its value by ``s**p``."""
+    if isinstance(node, _DEGREE_ONE):
+        return 1.0
+    if isinstance(node, Power):
+        return float(node.p.value)
+    quadratic = isinstance(node, cp.quad_over_lin | cp.QuadForm) and args[1].is_constant()
+    return 2.0 if quadratic or isinstance(node, cp.huber) else None
+
+
+def _stack(blocks: Sequence[ConvexRows]) -> ConvexRows:
+    terms, start = [], 0
+    for block in blocks:
+        terms += [Term(t.expr, t.rows + start, t.entries, t.weights) for t in block.terms]
+        start += block.size
+    return ConvexRows(None, start, terms)

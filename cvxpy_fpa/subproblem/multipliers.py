@@ -1,0 +1,225 @@
+"""Semismooth Newton on the multipliers of linear rows over a prox.
+
+The minimiser for multipliers ``lam`` is ``u = prox(base - step * (lam @ matrix))``, and the rows'
+residuals at ``u`` are the gradient of a concave dual function.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_fpa.algorithms.model import SubproblemFailure
+from cvxpy_fpa.arrays import EPSILON, Array, Matrix, ProxJacobian, dense
+from cvxpy_fpa.subproblem.roots import Probe, decreasing_root
+from cvxpy_fpa.subproblem.signed_qp import solve_signed
+
+NEWTON_STEPS = 80
+LONGEST_PULL = 1e13  # a multiplier that moves the prox's argument further means infeasible rows
+
+
+class Prox(Protocol):
+    """A prox under a diagonal metric, with its derivative if that is known."""
+
+    def prox(self, v: Array, step: Array) -> Array: ...
+
+    def jacobian(self, v: Array, step: Array) -> ProxJacobian | None: ...
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Residuals ``values + matrix @ (u - center) - compliance * lam``.
+
+    Each is zero at the solution; a ``signed`` row may instead be negative with a zero multiplier.
+    A row with compliance 1 adds half its square to the objective.
+    """
+
+    matrix: Matrix
+    values: Array
+    center: Array
+    signed: Array
+    compliance: Array
+
+
+class Dual(NamedTuple):
+    """Multipliers, the prox's argument and result for them, and the rows' residuals."""
+
+    multipliers: Array
+    v: Array
+    u: Array
+    residuals: Array
+
+
+def solve_one_row(
+    prox: Prox, base: Array, step: Array, rows: Rows, guess: float, ease: float, cap: float
+) -> tuple[Dual, float]:
+    """Solve with one inequality whose multiplier is at most ``cap``.
+
+    ``ease`` is the fraction of the row's weight that the prox let through last time. The new
+    fraction is returned.
+    """
+    row, value = dense(rows.matrix)[0], float(rows.values[0])
+    pull = step * row
+    weight = float(row @ pull)
+    size = np.abs(row)
+    rounding = EPSILON * (abs(value) + float(size @ np.abs(rows.center)))
+
+    def probe(t: float) -> Probe[tuple[Array, Array]]:
+        v = base - t * pull
+        u = prox.prox(v, step)
+        return Probe(t, value + float(row @ (u - rows.center)), rounding, (v, u))
+
+    if weight > 0:
+        span = (
+            abs(value) + float(size @ np.abs(base - prox.prox(base, step) + rows.center))
+            if not guess
+            else 0
+        )
+        upper = min(cap, LONGEST_PULL * max(guess, (span + rounding / EPSILON) / weight))
+        root, slope = decreasing_root(probe, guess, ease * weight, upper)
+        ease = min(max(slope / weight, 1e-3), 1.0)
+    else:
+        root = probe(0.0)
+        root = root._replace(t=cap) if root.value > 0 and cap < np.inf else root
+    v, u = root.result
+    if root.t < cap and not root.value <= 1e3 * (rounding + EPSILON * float(size @ np.abs(u))):
+        raise SubproblemFailure("the linearised constraint cannot be met")
+    return Dual(np.array([root.t]), v, u, np.array([root.value])), ease
+
+
+class MultiplierNewton:
+    """Solves with several rows: regularised Newton directions, and a search along each."""
+
+    def __init__(self, prox: Prox, base: Array, step: Array, rows: Rows) -> None:
+        self.prox, self.base, self.step, self.rows = prox, base, step, rows
+        self.sizes = abs(rows.matrix)
+        self.weights = (self.sizes * self.sizes) @ step + rows.compliance
+        self.fixed_scale = np.abs(rows.values) + self.sizes @ np.abs(rows.center)
+
+    def solve(self, guess: Array) -> Dual:
+        rows = self.rows
+        guess = np.where(self.weights > 0, guess, 0.0)
+        dual = self._at(guess, self.base - self.step * (guess @ rows.matrix))
+        damping, best, least = 1e-9, dual, np.inf
+        for _ in range(NEWTON_STEPS):
+            error = self._error(dual)
+            if error <= 4 or (least <= 1e3 and error > least / 2):
+                return dual if error < least else best
+            if error < least:
+                best, least = dual, error
+            dual, length = self._search(dual, self._direction(dual, damping))
+            damping = min(damping * 30, 1e-2) if length < 0.3 else max(damping / 30, 1e-13)
+        if least <= 1e3:
+            return best
+        raise SubproblemFailure("Newton's method on the multipliers did not converge")
+
+    def _at(self, multipliers: Array, v: Array) -> Dual:
+        rows, u = self.rows, self.prox.prox(v, self.step)
+        residuals = rows.values + rows.matrix @ (u - rows.center) - rows.compliance * multipliers
+        return Dual(multipliers, v, u, residuals)
+
+    def _error(self, dual: Dual) -> float:
+        """Return the largest residual that matters, in units of its rounding error."""
+        rows = self.rows
+        slack = rows.signed & (dual.multipliers == 0)
+        errors = np.where(slack, np.maximum(dual.residuals, 0), np.abs(dual.residuals))
+        # The prox's own rounding is that of its argument, but a huge argument is no excuse.
+        held = np.abs(dual.u) + np.minimum(np.abs(dual.v), 10 * np.abs(dual.u).max(initial=0))
+        scale = self.fixed_scale + self.sizes @ held
+        loose = 1e-6 * rows.compliance * np.abs(rows.compliance * dual.multipliers).max()
+        error = float((errors / (EPSILON * scale + loose + np.finfo(float).tiny)).max())
+        if error != error:
+            raise SubproblemFailure("the multipliers diverged")
+        return error
+
+    def _direction(self, dual: Dual, damping: float) -> Array:
+        rows, multipliers = self.rows, dual.multipliers
+        moving = ~rows.signed | (multipliers > 0) | (dual.residuals > 0)
+        moving &= self.weights > 0
+        if not moving.any():
+            raise SubproblemFailure("a linearised constraint has no gradient")
+        chosen = np.flatnonzero(moving)
+        matrix = rows.matrix if moving.all() else rows.matrix[chosen]
+        hessian = self._hessian(dual, matrix)
+        extra = rows.compliance[chosen]
+        extra = np.where(extra > 0, extra, damping * self.weights[chosen])
+        if sp.issparse(hessian):
+            hessian = (hessian + sp.diags_array(extra)).tocsr()
+        else:
+            hessian[np.diag_indices(chosen.size)] += extra
+        floor = np.where(rows.signed[chosen], -multipliers[chosen], -np.inf)
+        direction = np.zeros(multipliers.size)
+        direction[chosen] = solve_signed(hessian, dual.residuals[chosen], floor)
+        return direction
+
+    def _hessian(self, dual: Dual, matrix: Matrix) -> Matrix:
+        """Return ``matrix @ prox'(v) @ (step * matrix.T)``."""
+        jacobian = self.prox.jacobian(dual.v, self.step)
+        if jacobian is None:
+            return self._hessian_by_differences(dual, dense(matrix))
+        diagonal = jacobian.diagonal * self.step
+        if sp.issparse(matrix):
+            hessian = matrix @ sp.diags_array(diagonal) @ matrix.T
+        else:
+            support = np.flatnonzero(diagonal)
+            part = matrix.take(support, axis=1) * np.sqrt(np.abs(diagonal[support]))
+            hessian = part @ part.T
+        if jacobian.labels is not None and jacobian.left is not None and jacobian.right is not None:
+            left = _group_sums(matrix, jacobian.left, jacobian.labels, jacobian.left != 0)
+            right = _group_sums(
+                matrix, jacobian.right * self.step, jacobian.labels, jacobian.left != 0
+            )
+            hessian = hessian + left @ right.T
+        return hessian if hessian.shape[0] > 200 else dense(hessian)
+
+    def _hessian_by_differences(self, dual: Dual, matrix: Array) -> Array:
+        size = np.abs(dual.v).max() or np.abs(self.fixed_scale).max() or 1.0
+        columns = []
+        for pull in matrix * self.step:
+            width = 1e-7 * size / np.abs(pull).max()
+            columns.append((self.prox.prox(dual.v + width * pull, self.step) - dual.u) / width)
+        hessian = matrix @ np.transpose(columns)
+        # Differences across a kink need not be symmetric or positive.
+        scale = np.sqrt((matrix * matrix) @ self.step)
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / scale / scale[:, None])
+        vectors = vectors * scale[:, None]
+        return (vectors * np.maximum(values, 0)) @ vectors.T
+
+    def _search(self, dual: Dual, direction: Array) -> tuple[Dual, float]:
+        """Move along the direction to near the dual function's maximum."""
+        ascent = float(dual.residuals @ direction)
+        if not ascent > 0:
+            return dual, 0.0
+        pull = self.step * (direction @ self.rows.matrix)
+        falling = self.rows.signed & (direction < 0)
+        limits = -dual.multipliers[falling] / direction[falling]
+        upper = max(1.0, float(limits.min(initial=1e6)))
+
+        def probe(t: float) -> Probe[Dual]:
+            multipliers = dual.multipliers + t * direction
+            multipliers[falling] = np.where(limits <= t, 0.0, multipliers[falling])
+            # Updating v, rather than forming it anew, keeps small corrections from cancelling.
+            moved = self._at(multipliers, dual.v - t * pull)
+            slope = float(moved.residuals @ direction)
+            return Probe(t, slope, ascent * (0.5 if slope > 0 else 0.1), moved)
+
+        root, _ = decreasing_root(probe, 1.0, ascent, upper, Probe(0.0, ascent, 0.0, dual))
+        sizes = np.abs(root.result.u).max() + np.abs(self.base).max() + np.abs(dual.u).max()
+        if sizes and np.abs(root.result.v).max() > LONGEST_PULL * sizes:
+            raise SubproblemFailure("the linearised constraints cannot be met")
+        return root.result, root.t
+
+
+def _group_sums(matrix: Matrix, weights: Array, labels: Array, used: Array) -> Matrix:
+    """Return the weighted sum of the matrix's columns for each label."""
+    columns = np.flatnonzero(used)
+    _, groups = np.unique(labels[columns], return_inverse=True)
+    shape = (labels.size, int(groups.max(initial=0)) + 1)
+    if shape[0] * shape[1] > 5000 or sp.issparse(matrix):
+        return matrix @ sp.csc_array((weights[columns], (columns, groups)), shape=shape)
+    spread = np.zeros(shape)
+    spread[columns, groups] = weights[columns]
+    return matrix @ spread

@@ -1,0 +1,134 @@
+"""The subproblem when P1 and the simple part of C have a joint prox."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cvxpy_fpa.algorithms.model import LocalModel, Solution, SubproblemFailure
+from cvxpy_fpa.arrays import EPSILON, Array, Matrix, Point, ProxJacobian, stack_rows
+from cvxpy_fpa.prox import ProxPlan
+from cvxpy_fpa.subproblem.multipliers import Dual, MultiplierNewton, Prox, Rows, solve_one_row
+from cvxpy_fpa.subproblem.polyhedron import Polyhedron
+from cvxpy_fpa.subproblem.roots import Probe, decreasing_root
+
+_NONE = np.empty(0)
+
+
+class _Projection:
+    """A plan's prox with its function left out."""
+
+    def __init__(self, plan: ProxPlan) -> None:
+        self.plan = plan
+
+    def prox(self, v: Array, step: Array) -> Array:
+        return self.plan.project(v, step)
+
+    def jacobian(self, v: Array, step: Array) -> ProxJacobian | None:
+        return self.plan.projection_jacobian(v, step)
+
+
+class ProxSubproblem:
+    """Finds the multipliers of the linearised rows and of C's affine rows, warm-started."""
+
+    accuracy = 8 * EPSILON
+    longest_step = 1e3
+    cheap = True
+
+    def __init__(
+        self, plan: ProxPlan, polyhedron: Polyhedron, metric: Array, prox: Prox | None = None
+    ) -> None:
+        self.plan, self.polyhedron, self.metric = plan, polyhedron, metric
+        self.prox = prox or plan
+        self._inverse_metric = 1 / metric
+        self._guesses: dict[int, Array] = {}
+        self._ease = 1.0
+
+    def without_objective(self) -> ProxSubproblem:
+        return ProxSubproblem(self.plan, self.polyhedron, self.metric, _Projection(self.plan))
+
+    def solve(
+        self,
+        local: LocalModel,
+        beta: float,
+        margins: Array | float = 0.0,
+        curvature: Matrix | None = None,
+    ) -> Solution:
+        return self._solve(local, beta, self._rows(local, margins, curvature), np.inf)[0]
+
+    def solve_elastic(
+        self,
+        local: LocalModel,
+        beta: float,
+        slacks: Matrix,
+        price: float,
+        margins: Array | float = 0.0,
+    ) -> tuple[Solution, Array]:
+        """Solve with one slack shared by all rows, the only kind that this path is asked for."""
+        rows = self._rows(local, margins, None)
+        if local.values.size == rows.values.size == 1:
+            solution, dual = self._solve(local, beta, rows, price)
+            return solution, np.maximum(dual.residuals, 0) * (dual.multipliers == price)
+
+        def probe(slack: float) -> Probe[Solution | None]:
+            try:
+                solution = self.solve(local, beta, margins - slack)
+            except SubproblemFailure:
+                return Probe(slack, np.inf, 0.0, None)
+            return Probe(slack, solution.multipliers.sum() - price, 1e-9 * price, solution)
+
+        # With this much slack the unconstrained step meets every row.
+        step = self.solve(local.without_rows(), beta).point.z - local.center.z
+        enough = float((local.values + margins + local.jacobian @ step).max(initial=0))
+        root = probe(0.0)
+        if root.value > root.tolerance:
+            root, _ = decreasing_root(probe, enough / 2, price / enough, enough, root)
+        if root.result is None:
+            raise SubproblemFailure("the multipliers of the elastic subproblem were not found")
+        return root.result, np.array([root.t])
+
+    def _rows(self, local: LocalModel, margins: Array | float, curvature: Matrix | None) -> Rows:
+        """Stack the linearised rows, then C's affine rows, then the rows of curvature."""
+        center, affine = local.center.z, self.polyhedron
+        values, count = local.values + margins, local.values.size
+        if curvature is None and not affine.size:
+            return Rows(local.jacobian, values, center, np.ones(count, bool), np.zeros(count))
+        soft = np.empty((0, center.size)) if curvature is None else curvature
+        zeros = np.zeros(soft.shape[0])
+        return Rows(
+            stack_rows([local.jacobian, affine.matrix, soft], center.size),
+            np.concatenate([values, affine.matrix @ center + affine.offset, zeros]),
+            center,
+            np.concatenate([np.ones(count, bool), ~affine.equality, zeros.astype(bool)]),
+            np.concatenate([np.zeros(count + affine.size), zeros + 1]),
+        )
+
+    def _solve(
+        self, local: LocalModel, beta: float, rows: Rows, cap: float
+    ) -> tuple[Solution, Dual]:
+        step = beta * self._inverse_metric
+        base = local.center.z - step * local.slope
+        count, hard = local.values.size, local.values.size + self.polyhedron.size
+        guess = self._guesses.get(count, np.zeros(hard))
+        if not rows.values.size:
+            dual = Dual(_NONE, base, self.prox.prox(base, step), _NONE)
+        elif rows.values.size == 1 and rows.signed[0]:
+            dual, self._ease = solve_one_row(
+                self.prox, base, step, rows, float(guess[0]), self._ease, cap
+            )
+        else:
+            guess = np.concatenate([guess, np.zeros(rows.values.size - hard)])
+            newton = MultiplierNewton(self.prox, base, step, rows)
+            try:
+                dual = newton.solve(guess)
+            except SubproblemFailure:
+                self._guesses.pop(count, None)
+                raise
+        self._guesses[count] = dual.multipliers[:hard]
+
+        def set_duals() -> dict[Any, Array]:
+            affine = self.polyhedron.duals(dual.multipliers[count:hard])
+            return self.plan.duals(dual.v, step) | affine
+
+        return Solution(Point(dual.u), dual.multipliers[:count], set_duals), dual

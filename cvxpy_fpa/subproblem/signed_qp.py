@@ -1,0 +1,66 @@
+"""The Newton system of the multipliers: a positive definite quadratic with lower bounds."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.optimize import nnls
+from scipy.sparse.linalg import splu
+
+from cvxpy_fpa.algorithms.model import SubproblemFailure
+from cvxpy_fpa.arrays import Array, Matrix, dense
+
+PIVOTS = 6
+LARGEST_DENSE = 2000
+
+
+def solve_signed(hessian: Matrix, gradient: Array, floor: Array) -> Array:
+    """Minimise ``d @ hessian @ d / 2 - gradient @ d`` subject to ``d >= floor``."""
+    at_floor = np.zeros(gradient.size, dtype=bool)
+    for _ in range(PIVOTS if gradient.size <= LARGEST_DENSE else 10 * PIVOTS):
+        if at_floor.any():
+            d, free = np.where(at_floor, floor, 0.0), np.flatnonzero(~at_floor)
+            d[free] = _solve(hessian[free][:, free], (gradient - hessian @ d)[free])
+            wrong = np.where(at_floor, hessian @ d < gradient, d < floor)
+        else:
+            d = _solve(hessian, gradient)
+            wrong = d < floor
+        if not wrong.any():
+            return d
+        at_floor ^= wrong
+    if gradient.size > LARGEST_DENSE:
+        return np.maximum(d, floor)
+    return _by_active_set(dense(hessian), gradient, floor)
+
+
+def _solve(matrix: Matrix, rhs: Array) -> Array:
+    if rhs.size <= 1:
+        return rhs / matrix.diagonal()
+    try:
+        if sp.issparse(matrix):
+            return splu(sp.csc_array(matrix)).solve(rhs)
+        _, solution, failed = scipy.linalg.lapack.dposv(matrix, rhs)
+        return np.linalg.solve(matrix, rhs) if failed else solution
+    except (RuntimeError, np.linalg.LinAlgError) as error:
+        raise SubproblemFailure("the multipliers' Newton system is singular") from error
+
+
+def _by_active_set(hessian: Array, gradient: Array, floor: Array) -> Array:
+    """Swapping blocks can cycle on dependent rows; nonnegative least squares cannot."""
+    bounded = np.isfinite(floor)
+    order, free = np.argsort(bounded, kind="stable"), int((~bounded).sum())
+    scale = 1 / np.sqrt(np.diag(hessian))[order]
+    shift = np.where(bounded, floor, 0.0)
+    scaled = hessian[np.ix_(order, order)] * scale * scale[:, None] + 1e-14 * np.eye(order.size)
+    try:
+        root = scipy.linalg.cholesky(scaled)
+        rhs = (gradient - hessian @ shift)[order] * scale
+        target = scipy.linalg.solve_triangular(root, rhs, trans="T")
+        size = np.abs(target).max() or 1.0
+        tail = size * nnls(root[free:, free:], target[free:] / size, maxiter=30 * order.size)[0]
+    except (RuntimeError, ValueError) as error:
+        raise SubproblemFailure("the multipliers' Newton system is singular") from error
+    head = np.linalg.solve(root[:free, :free], target[:free] - root[:free, free:] @ tail)
+    shift[order] += scale * np.concatenate([head, tail])
+    return shift
