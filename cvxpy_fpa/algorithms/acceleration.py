@@ -22,6 +22,7 @@ from cvxpy_fpa.algorithms.working_set import WorkingSet
 from cvxpy_fpa.arrays import EPSILON, Array, Matrix, Point
 
 CONTINUATION = 0.7  # how fast a relaxed level returns to the true one
+SLOWEST_CONTINUATION = 0.92  # while the iterates lag behind it
 CONIC_PLAIN_STEPS = 4  # a conic subproblem often finishes in this many steps unaided
 NEWTON_STEPS = 60
 
@@ -88,17 +89,18 @@ class Accelerator:
         feasible, y = x, u
         looseness = np.inf
         streak = idle = 0
-        best_residual = np.inf
+        best_residual, residual = np.inf, 0.0
         while True:
             search.clock.check()
             # Weights of a concave loss taken at an infeasible point mislead.
             majorants = model.constraints.majorants(feasible)
-            looseness, relaxation = self._relax(majorants, y, looseness)
+            looseness, relaxation = self._relax(majorants, y, looseness, residual)
             move = self._advance(y, majorants, relaxation)
             previous, u = u, move.solution.point
             drop = abs(model.objective(u) - model.objective(previous))
             reading = search.gauge.read(move.local, move.solution, move.beta, drop)
             self._limit_step_sizes(reading)
+            residual = reading.residual
 
             arrived = looseness == 1 and reading.settled
             progress = looseness > 1 or reading.residual < 0.9 * best_residual
@@ -130,7 +132,7 @@ class Accelerator:
                 y, streak = u, 0
 
     def _relax(
-        self, majorants: Constraints, y: Point, looseness: float
+        self, majorants: Constraints, y: Point, looseness: float, residual: float
     ) -> tuple[float, Array | float]:
         """Loosen the levels so that ``y`` nearly meets them; sparse iterates then stay sparse."""
         retractor = self.search.retractor
@@ -138,7 +140,8 @@ class Accelerator:
             return 1.0, 0.0
         depths = -majorants.values(retractor.slater)
         needed = float((majorants.values(y) / depths).max(initial=0)) + 1
-        looseness = max(1.0, CONTINUATION * min(looseness, needed, 1e16))
+        rate = min(CONTINUATION + residual, SLOWEST_CONTINUATION)
+        looseness = max(1.0, rate * min(looseness, needed, 1e16))
         return looseness, (looseness - 1) * depths
 
     def _advance(self, y: Point, majorants: Constraints, relaxation: Array | float) -> _Move:

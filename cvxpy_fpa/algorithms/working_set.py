@@ -9,7 +9,8 @@ import numpy as np
 from cvxpy_fpa.algorithms.model import LocalModel, Model, Solution, SubproblemFailure
 
 LARGE_PRODUCT = 200_000
-NEAR = 1.25  # columns this close to entering the support join the working set
+NEAR = (1.4, 1.2, 1.1, 1.04)  # a column joins if a gradient this much larger would bring it in
+ROOM = 0.36  # the share of the columns to fill with such candidates
 LONGEST_NARROW_RUN = 24
 
 
@@ -49,12 +50,15 @@ class WorkingSet:
             return
         missed = self.columns is None or bool((support & ~self.columns).any())
         self.run_length = max(3, self.run_length // 2) if missed else 2 * self.run_length
-        pull = NEAR * (local.slope + solution.multipliers @ local.jacobian)
-        loosened = replace(local.without_rows(), slope=pull)
-        try:
-            near = self.model.subproblem.solve(loosened, beta).point.z != 0
-        except SubproblemFailure:
-            return
-        self.columns = support | near
-        if any([product.narrow(self.columns) for product in self.products]):  # noqa: C419
-            self.narrow_steps = min(self.run_length, LONGEST_NARROW_RUN)
+        self.run_length = min(self.run_length, LONGEST_NARROW_RUN)
+        pull, free = local.slope + solution.multipliers @ local.jacobian, local.without_rows()
+        for factor in NEAR:
+            try:
+                near = self.model.subproblem.solve(replace(free, slope=factor * pull), beta)
+            except SubproblemFailure:
+                return
+            self.columns = support | (near.point.z != 0)
+            if self.columns.mean() <= ROOM:
+                break
+        if sum(product.narrow(self.columns) for product in self.products):
+            self.narrow_steps = self.run_length
