@@ -1,4 +1,46 @@
-"""Difference-of-convex programs in CVXPY, solved with feasible iterates."""
+"""Difference-of-convex programs in CVXPY, solved with feasible iterates.
 
-from cvxpy_fpa import method
-from cvxpy_fpa.atoms import *
+Importing the package registers ``method="fpa_retract"`` and ``method="esqm_ls"``.
+"""
+
+from cvxpy_fpa.atoms import (
+    capped_l1,
+    concave_loss,
+    group_norm,
+    l1_minus_l2,
+    log_sum,
+    lorentzian,
+    mcp,
+    operator,
+    rational_loss,
+    scad,
+    smooth_function,
+    truncated_l1,
+)
+from cvxpy_fpa.errors import DataError, FPAError, ModelError, OptionError, SolveError
+from cvxpy_fpa.method import iterate
+from cvxpy_fpa.prox import check_prox, register_prox, unregister_prox
+
+__all__ = [
+    "DataError",
+    "FPAError",
+    "ModelError",
+    "OptionError",
+    "SolveError",
+    "capped_l1",
+    "check_prox",
+    "concave_loss",
+    "group_norm",
+    "iterate",
+    "l1_minus_l2",
+    "log_sum",
+    "lorentzian",
+    "mcp",
+    "operator",
+    "rational_loss",
+    "register_prox",
+    "scad",
+    "smooth_function",
+    "truncated_l1",
+    "unregister_prox",
+]
