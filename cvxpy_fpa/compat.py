@@ -91,6 +91,7 @@ class ConeForm:
     ) -> None:
         size, first = variable.size, 0
         self._chain: Any = None
+        data: dict[str, Any]
         if objective is None and not constraints:
             dims = SimpleNamespace(zero=0, nonneg=0, soc=[], psd=[], exp=0, p3d=[], pnd=[])
             data = {"c": np.zeros(size), "A": (0, size), "b": np.empty(0), "dims": dims}

@@ -114,7 +114,7 @@ def read_options(given: Mapping[str, Any], method: str, positional: Sequence[Any
     if positional:
         raise OptionError("Pass options by name, such as solver=cp.SCS.")
     names = [option.name for option in fields(Options)]
-    chosen = {}
+    chosen: dict[str, Any] = {}
     for name, value in given.items():
         if name not in names:
             raise OptionError(_unknown(name, names))

@@ -145,7 +145,7 @@ class Accelerator:
         return looseness, (looseness - 1) * depths
 
     def _advance(self, y: Point, majorants: Constraints, relaxation: Array | float) -> _Move:
-        """Solve the subproblem at ``y``, with a step size that the Lagrangian's curvature allows."""
+        """Solve the subproblem at ``y`` with a step size that fits the Lagrangian's curvature."""
         model, search = self.model, self.search
         newton = self.uses_newton
         if newton:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvxpy_fpa.algorithms.feasibility import is_feasible
 from cvxpy_fpa.algorithms.model import Model, SubproblemFailure
+from cvxpy_fpa.algorithms.retraction import Retractor
 from cvxpy_fpa.algorithms.steps import Clock, Ending, Settings, Step, Steps, Stop
 from cvxpy_fpa.algorithms.stopping import Gauge
 from cvxpy_fpa.arrays import Point
@@ -56,3 +58,15 @@ def esqm(model: Model, x: Point, settings: Settings, clock: Clock) -> Steps:
             )
         if relaxed:
             beta = 1 / (1 / beta + settings.delta)
+
+
+def feasible_near(model: Model, slater: Point | None, step: Step) -> Point | None:
+    """Return a feasible point close to a step's, or None."""
+    with np.errstate(all="ignore"):
+        if is_feasible(model, step.point):
+            return step.point
+        for nearby in (True, False):
+            trial = Retractor(model, slater).restore(step.local, step.solution, step.beta, nearby)
+            if trial is not None:
+                return trial.point
+    return None

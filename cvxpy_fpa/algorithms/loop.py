@@ -13,7 +13,7 @@ IDLE_STEPS = 3
 
 
 def fpa(search: LineSearch, x: Point, accelerator: Accelerator | None, value: float) -> Steps:
-    """Yield feasible iterates, from the feasible ``x``, whose objective never rises above ``value``."""
+    """Yield feasible iterates from the feasible ``x``. Their objective falls from ``value``."""
     settings, gauge = search.settings, search.gauge
     blurred = False  # whether x holds some of the dense Slater point
     idle = k = 0

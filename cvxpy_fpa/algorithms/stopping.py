@@ -95,3 +95,9 @@ class Gauge:
         """Whether a feasible point has left the data's scale far behind."""
         far = self.model.reach(point) > 1e18 * self.start_reach
         return far or self.model.objective(point) < -1e100 * self.typical
+
+
+def falls_without_bound(model: Model, start: Point, end: Point) -> bool:
+    """Whether the far half of the way, counted in decades, gained as much as the near half."""
+    first, middle, last = (model.objective(p) for p in (start, start.towards(end, 1e-9), end))
+    return last == -np.inf or middle - last >= (first - middle) / 2 > -np.inf

@@ -57,8 +57,8 @@ class WorkingSet:
                 near = self.model.subproblem.solve(replace(free, slope=factor * pull), beta)
             except SubproblemFailure:
                 return
-            self.columns = support | (near.point.z != 0)
-            if self.columns.mean() <= ROOM:
+            self.columns = columns = support | (near.point.z != 0)
+            if columns.mean() <= ROOM:
                 break
-        if sum(product.narrow(self.columns) for product in self.products):
+        if sum(product.narrow(columns) for product in self.products):
             self.narrow_steps = self.run_length

@@ -43,7 +43,7 @@ class Elimination:
         return filled
 
     def duals(self, compiler: Compiler, z: Array, known: dict[int, Array]) -> dict[int, Array]:
-        """Return the multipliers that make the Lagrangian stationary in the eliminated variables."""
+        """Return the multipliers that make the Lagrangian stationary in the eliminated parts."""
         point = Point(self.fill(compiler, z))
         gradient = compiler.function(self.objective_before).pullback(point, np.ones(1))
         for k, item in enumerate(self.before):

@@ -59,7 +59,7 @@ class Analysis:
 
 
 class _Reader:
-    """What depends on a problem's structure alone, and the analysis at the last Parameter values."""
+    """What depends on a problem's structure alone, and its latest analysis."""
 
     def __init__(self, problem: cp.Problem) -> None:
         variables = problem.variables()

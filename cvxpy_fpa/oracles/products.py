@@ -120,7 +120,7 @@ class Product(Source):
         if gather is None:
             return False
         start = perf_counter()
-        wanted = coordinates[gather.index].reshape(self.matrix.shape[1], -1).any(axis=1)
+        wanted: Any = coordinates[gather.index].reshape(self.matrix.shape[1], -1).any(axis=1)
         if self._working_set is None:
             self._working_set = ColumnSubset(self.matrix)
         self._narrow = self._working_set.hold(wanted)

@@ -265,33 +265,3 @@ class Formulation:
                     "a SciPy sparse matrix in place of operator(...), or make the term smooth."
                 )
         return ConicParts(self.compiler, self._held, lifted, inequalities, cones)
-
-    def conic_size(self, solver: str) -> float:
-        """Estimate the number of entries that the conic solver has to factorise."""
-        parts, compiler = self.conic_parts, self.compiler
-        terms = [
-            *parts.objective,
-            *(t for rows in (*parts.lifted, *parts.inequalities) for t in rows.terms),
-        ]
-        functions = [compiler.function(term.expr) for term in terms]
-        functions += [rows.affine for rows in parts.inequalities if rows.affine]
-        functions += [compiler.function(arg) for _, cone in parts.cones for arg in cone.args]
-        products = {product for function in functions for product in function.products}
-        size = sum(p.entries * (p.size // p.shape[0]) for p in products)
-        size += sum(
-            term.expr.args[1].size for term in terms if term.expr.__class__.__name__ == "QuadForm"
-        )
-        size += self.polyhedron.matrix.size + 10 * compiler.layout.size
-        orders = [
-            item.expr.shape[-1] * (1 + item.expr.is_complex())
-            for item in self.path.sets
-            if item.kind == "psd"
-        ]
-        orders += [
-            sum(t.expr.args[0].shape) for t in terms if t.expr.__class__.__name__ in _SPECTRAL
-        ]
-        # An interior-point method holds a dense block for each semidefinite cone.
-        return size + sum(n**2 if solver == "SCS" else n**4 / 8 for n in orders)
-
-
-_SPECTRAL = {"normNuc", "sigma_max", "log_det", "lambda_max", "lambda_sum_largest"}

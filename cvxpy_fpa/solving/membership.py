@@ -38,10 +38,9 @@ class Membership:
             worst.append(_relative(excess, function, point, sizes))
         for item in self.cones:
             function = self.compiler.function(item.expr)
-            excess = self._cone_excess(item, point)
-            if excess > 0:
-                excess /= (abs(function.jacobian(point)) @ sizes + np.abs(function.offset)).max()
-            worst.append(excess)
+            if (gap := self._cone_excess(item, point)) > 0:
+                gap /= (abs(function.jacobian(point)) @ sizes + np.abs(function.offset)).max()
+            worst.append(gap)
         return float(np.nan_to_num(np.max(worst), nan=np.inf))
 
     def _cone_excess(self, item: Item, point: Point) -> float:

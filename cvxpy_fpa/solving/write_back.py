@@ -37,7 +37,7 @@ def warning_for(outcome: Outcome) -> str | None:
     if status == cp.OPTIMAL_INACCURATE:
         return (
             f"The solution may be inaccurate ({why}): it is feasible, but its KKT residual is "
-            f"{outcome.residual:.1e}. Try a larger tol, another start, or another subproblem or solver."
+            f"{outcome.residual:.1e}. Try a larger tol, another start or another subproblem."
         )
     return None
 

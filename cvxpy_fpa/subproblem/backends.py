@@ -33,7 +33,7 @@ TIGHT_OPTIONS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Addition:
-    """Minimise ``d @ hessian @ d / 2 + slope @ d`` more, with ``matrix @ d + values`` zero or below.
+    """Minimise ``d @ hessian @ d / 2 + slope @ d`` more, with ``matrix @ d + values <= 0``.
 
     ``d = w - center``, with any extra coordinates after those of ``w``. Equalities come first.
     """

@@ -179,11 +179,12 @@ class MultiplierNewton:
         size = np.abs(dual.v).max() or np.abs(self.fixed_scale).max() or 1.0
         columns = []
         for pull in matrix * self.step:
-            width = 1e-7 * size / np.abs(pull).max()
+            width = 1e-7 * size / (np.abs(pull).max() or 1.0)
             columns.append((self.prox.prox(dual.v + width * pull, self.step) - dual.u) / width)
         hessian = matrix @ np.transpose(columns)
         # Differences across a kink need not be symmetric or positive.
         scale = np.sqrt((matrix * matrix) @ self.step)
+        scale[scale == 0] = 1.0
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / scale / scale[:, None])
         vectors = vectors * scale[:, None]
         return (vectors * np.maximum(values, 0)) @ vectors.T

@@ -11,7 +11,7 @@ from cvxpy_fpa.arrays import Array, Matrix
 
 
 class Polyhedron:
-    """Rows ``matrix @ z + offset`` that are zero where ``equality`` holds, and at most zero elsewhere.
+    """Rows ``matrix @ z + offset`` that are at most zero, and zero where ``equality`` holds.
 
     Parameters
     ----------

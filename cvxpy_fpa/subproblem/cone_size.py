@@ -1,0 +1,30 @@
+"""How large a conic subproblem is, before it is built."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+
+from cvxpy_fpa.subproblem.cone_program import ConicParts
+from cvxpy_fpa.subproblem.polyhedron import Polyhedron
+
+_SPECTRAL = (cp.normNuc, cp.sigma_max, cp.log_det, cp.lambda_max, cp.lambda_sum_largest)
+
+
+def conic_size(parts: ConicParts, polyhedron: Polyhedron, solver: str) -> float:
+    """Estimate the number of entries that the conic solver has to factorise."""
+    compiler, rows = parts.compiler, [*parts.lifted, *parts.inequalities]
+    atoms = [term.expr for term in (*parts.objective, *(t for row in rows for t in row.terms))]
+    cones = [cone for _, cone in parts.cones]
+    expressions = atoms + [argument for cone in cones for argument in cone.args]
+    functions = [*map(compiler.function, expressions), *(r.affine for r in rows if r.affine)]
+    products = {product for function in functions for product in function.products}
+    size = sum(product.entries * (product.size // product.shape[0]) for product in products)
+    size += sum(atom.args[1].size for atom in atoms if isinstance(atom, cp.QuadForm))
+    size += polyhedron.matrix.size + 10 * compiler.layout.size
+
+    matrices = [cone.args[0] for cone in cones if isinstance(cone, cp.PSD)]
+    matrices += [atom.args[0] for atom in atoms if isinstance(atom, _SPECTRAL[2:])]
+    orders = [matrix.shape[-1] * (1 + matrix.is_complex()) for matrix in matrices]
+    orders += [sum(atom.args[0].shape) for atom in atoms if isinstance(atom, _SPECTRAL[:2])]
+    # An interior-point method holds a dense block for each semidefinite cone.
+    return size + sum(n**2 if solver == "SCS" else n**4 / 8 for n in orders)
