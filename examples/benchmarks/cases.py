@@ -1,0 +1,79 @@
+"""The rows of the benchmark: what is solved, against which peer, and the speed-up aimed at."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import instances
+import small_models
+import solvers
+from solvers import Result
+
+
+@dataclass(frozen=True)
+class Case:
+    """A row. ``make`` draws the data, which ``ours`` and ``peer`` each solve from scratch.
+
+    ``target`` is the least wanted ratio of the peer's time to ours. ``same_work`` is false if the
+    peer solves another problem, so that the objectives cannot be compared.
+    """
+
+    make: Callable[[], Any]
+    against: str = ""
+    peer: Callable[[Any], Result] | None = None
+    target: float | None = None
+    ours: Callable[[Any], Result] = solvers.ours
+    same_work: bool = True
+
+
+def cases(quick: bool = False, seed: int = 0) -> dict[str, Case]:
+    """Return the rows by name. ``quick`` shrinks each side of every matrix twentyfold."""
+    shrink = 20 if quick else 1
+
+    def gaussian(size: float, **options: float) -> Callable[[], instances.Instance]:
+        return partial(instances.gaussian, size / shrink, seed, **options)
+
+    def l1(make: Callable[..., Any], rows: int, columns: int) -> Callable[[], instances.Instance]:
+        return partial(make, rows // shrink, columns // shrink, seed)
+
+    def small(build: Callable[[], cp.Problem]) -> Case:
+        # A penalty above the multipliers saves dccp the iterations that raise it.
+        peer = partial(solvers.from_start, method="dccp", tau_ini=5, solver=cp.CLARABEL)
+        ours = partial(solvers.from_start, method="fpa_retract")
+        return Case(lambda: build, "dccp", peer, 1, ours)
+
+    paper = "paper's pipeline", solvers.paper
+    clarabel = "Clarabel", solvers.clarabel
+    return {
+        "gaussian": Case(gaussian(2), *paper, 10),
+        "cauchy": Case(partial(instances.cauchy, 2 / shrink, seed), *paper, 6),
+        "dccp": Case(gaussian(0.5), "dccp", solvers.tuned_dccp, 200),
+        "convex": Case(gaussian(0.5, mu=0), *clarabel, 40),
+        "correlated": Case(l1(instances.l1_correlated, 300, 1200), *clarabel, 10),
+        "spread": Case(l1(instances.l1_spread, 300, 1200), *clarabel, 10),
+        "sparse": Case(l1(instances.l1_sparse, 1500, 6000), *clarabel, 10),
+        "spgl1": Case(l1(instances.l1_plain, 1440, 5120), "spgl1", solvers.spgl1, 2),
+        "small2": small(small_models.outside_disc),
+        "small6": small(small_models.farthest_pair),
+        "small10": small(small_models.spread_points),
+        "tenfold": Case(
+            gaussian(2 * 10**0.5),
+            "ours, a tenth of the entries",
+            lambda _: solvers.ours(gaussian(2)()),
+            1 / 15,
+            same_work=False,
+        ),
+        "sweep": Case(
+            gaussian(2),
+            "ours, cold",
+            partial(solvers.sweep, warm=False),
+            3,
+            partial(solvers.sweep, warm=True),
+        ),
+        "dct": Case(partial(instances.partial_dct, 2**9 if quick else 2**18, seed)),
+        "size10": Case(gaussian(10)),
+    }
