@@ -20,6 +20,7 @@ from cvxpy_fpa.atoms import (
 from cvxpy_fpa.errors import DataError, FPAError, ModelError, OptionError, SolveError
 from cvxpy_fpa.method import iterate
 from cvxpy_fpa.prox import check_prox, register_prox, unregister_prox
+from cvxpy_fpa.reporting.report import analyze, is_fpa
 
 __all__ = [
     "DataError",
@@ -27,10 +28,12 @@ __all__ = [
     "ModelError",
     "OptionError",
     "SolveError",
+    "analyze",
     "capped_l1",
     "check_prox",
     "concave_loss",
     "group_norm",
+    "is_fpa",
     "iterate",
     "l1_minus_l2",
     "log_sum",

@@ -1,6 +1,9 @@
 """The package's errors. Each message names the cause and the way out."""
 
+import cvxpy as cp
 from cvxpy.error import DCPError, ParameterError, SolverError
+
+from cvxpy_fpa.formulas import formula
 
 
 class FPAError(Exception):
@@ -29,6 +32,8 @@ class SolveError(FPAError, SolverError):
 
 def quote(expression: object, width: int = 90) -> str:
     """Return the text of an expression on one line, shortened for a message."""
+    if isinstance(expression, cp.Expression | cp.Constraint):
+        return formula(expression, width)
     try:
         text = " ".join(str(expression).split())
     except RecursionError:

@@ -15,6 +15,8 @@ from cvxpy_fpa.algorithms.steps import Clock, Stop
 from cvxpy_fpa.analysis import analyse
 from cvxpy_fpa.errors import OptionError
 from cvxpy_fpa.options import ESQM, FPA, read_options
+from cvxpy_fpa.reporting.log import Log
+from cvxpy_fpa.reporting.report import Report
 from cvxpy_fpa.solving.iterate import Iterate
 from cvxpy_fpa.solving.outcome import Outcome
 from cvxpy_fpa.solving.restarts import Starts
@@ -76,10 +78,12 @@ class _Call:
 
     def iterates(self, frames_to_user: int) -> Generator[Iterate, None, None]:
         """Yield the iterates, and fill in the problem however they end."""
-        stop = None
+        stop, log = None, self._open_log()
         try:
-            with closing(self.starts.iterates()) as iterates:
+            with closing(self.starts.iterates(log.progress if log else None)) as iterates:
                 for current in iterates:
+                    if log:
+                        log.add(current)
                     if self._callback_stops(current):
                         stop = Stop.CALLBACK
                     yield current
@@ -92,8 +96,15 @@ class _Call:
             raise
         outcome = self.starts.outcome(stop)
         self._write_back(outcome)
+        if log:
+            log.summarise(self.problem)
         for message in filter(None, (*self.starts.warnings(), warning_for(outcome))):
             warnings.warn(message, stacklevel=frames_to_user + 1)
+
+    def _open_log(self) -> Log | None:
+        if not self.options.verbose:
+            return None
+        return Log(Report(self.analysis, self.options, self.method))
 
     def _callback_stops(self, current: Iterate) -> bool:
         answer = None if self.options.callback is None else self.options.callback(current)

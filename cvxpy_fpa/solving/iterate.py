@@ -32,6 +32,8 @@ class Iterate:
         The relative residual at the point where the step began.
     beta, tau : float
         The step size, and the fraction of the way to the anchor.
+    time : float
+        Seconds since the call began.
     kind : str
         ``"plain"`` (the paper's step), ``"momentum"``, ``"newton"``, ``"escape"`` or ``"esqm"``.
     start : int
@@ -46,9 +48,13 @@ class Iterate:
         self.k, self.objective = int(named["k"]), named["objective"]
         self.violation, self.kkt_residual = named["violation"], named["kkt_residual"]
         self.beta, self.tau, self.kind, self.start = step.beta, step.tau, step.kind, start
+        self.time = named["time"]
 
     def __repr__(self) -> str:
-        return f"Iterate(k={self.k}, objective={self.objective:.8g}, beta={self.beta:.3g}, tau={self.tau:.3g})"
+        return (
+            f"Iterate(k={self.k}, objective={self.objective:.8g}, beta={self.beta:.3g}, "
+            f"tau={self.tau:.3g})"
+        )
 
     def _values_at(self, point: Point) -> dict[cp.Variable, Array]:
         with np.errstate(all="ignore"):

@@ -1,0 +1,1 @@
+"""What the user reads: the analysis, the log, plots and comparisons."""
