@@ -23,7 +23,7 @@ def escape(search: LineSearch, x: Point, value: float, reading: Reading, k: int)
     if model.convex:
         return None
     rng = np.random.default_rng(k)
-    gain = 1e-7 * max(model.magnitude(x), 1e-6 * search.gauge.typical) + 10 * reading.noise
+    gain = 1e-7 * max(model.magnitude(x), search.gauge.floor) + 10 * reading.noise
 
     def offsets(radius: float, pairs: int) -> list[Array]:
         directions = [model.random_direction(rng) for _ in range(pairs)]

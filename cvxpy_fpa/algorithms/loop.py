@@ -22,7 +22,7 @@ def fpa(search: LineSearch, x: Point, accelerator: Accelerator | None, value: fl
         if accelerator is not None:
             for step in accelerator.run(x, value):
                 x, value, k = step.point, step.objective, k + 1
-                blurred = step.anchor is not None and step.anchor is search.retractor.slater
+                blurred = step.tau > 0 and step.anchor is search.retractor.slater
                 yield step
 
         # Subproblem, retraction and line search. Only this step can certify x.

@@ -18,6 +18,7 @@ from cvxpy_fpa.algorithms.model import (
 from cvxpy_fpa.arrays import EPSILON, Array, Matrix, Point
 
 ROUNDING = 1e-13
+SOLVER_ERROR = 1e-7
 
 
 @dataclass(frozen=True)
@@ -104,8 +105,12 @@ class Retractor:
             return Retracted(u)
         if not np.isfinite(values).all():
             return None
-        if not nearby and self.slater is not None and self.slater_fits(constraints):
-            return retract(constraints, u, self.slater)
+        cheap = self.model.subproblem.cheap
+        if not (nearby and cheap) and self.slater is not None and self.slater_fits(constraints):
+            pulled = retract(constraints, u, self.slater)
+            # A conic solver's own small error is not worth a second solve.
+            if not nearby or (pulled is not None and pulled.tau < SOLVER_ERROR):
+                return pulled
 
         scales = local.row_scales(u)
         allowed = ROUNDING * scales * self.concave

@@ -95,7 +95,9 @@ def find_start(
         return Start(point, point, None)
 
     whole = all(block.function is not block.linearised for block in constraints.blocks)
-    if slater is None and not (whole and feasible):
+    if slater is None and whole and feasible:
+        slater = x if (constraints.values(x) < 0).all() else None
+    elif slater is None:
         try:
             inner = _fit_budget(model, hint or x, clock)
             if inner is None:

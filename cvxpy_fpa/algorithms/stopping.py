@@ -44,6 +44,8 @@ class Gauge:
         self.span = model.length * np.sqrt(start.z.size)
         self.start_reach = max(model.reach(start), self.span)
         self.typical = self._typical_objective(start)
+        # An objective below this counts as zero, which a conic solver resolves less finely.
+        self.floor = max(1e-6, 1e7 * model.subproblem.accuracy) * self.typical
 
     def _typical_objective(self, start: Point) -> float:
         """Return a size for the objective that stays meaningful if its optimum is zero."""
@@ -60,7 +62,7 @@ class Gauge:
         model, x = self.model, local.center
         reach = model.reach(x)
         magnitude = model.magnitude(x)
-        size = max(magnitude, 1e-6 * self.typical)
+        size = max(magnitude, self.floor)
         gradient = max(
             model.gradient_size(local.slope),
             model.gradient_size(solution.multipliers @ local.jacobian),

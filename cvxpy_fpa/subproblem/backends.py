@@ -17,6 +17,8 @@ from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import OptionError
 from cvxpy_fpa.subproblem.cone_program import ConeProgram
 
+SMALL_PROGRAM = 60_000  # nonzeros below which Clarabel's threaded factorisation is the slower one
+
 
 def _clarabel_tolerances(aim: float, enough: float) -> dict[str, float]:
     names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
@@ -113,7 +115,9 @@ class ClarabelBackend:
         )
         offset = np.insert(form.offset - form.matrix @ own, seam, -addition.values) / zoom
 
-        options = tight | {"time_limit": max(self.clock.remaining(), 1e-3)} | self.options
+        method = "qdldl" if matrix.nnz + hessian.nnz < SMALL_PROGRAM else "auto"
+        limits = {"time_limit": max(self.clock.remaining(), 1e-3), "direct_solve_method": method}
+        options = tight | limits | self.options
         result = form.solve(hessian, slope / unit, matrix, offset, addition.equalities, options)
         status = str(result.status)
         if status not in ("Solved", "AlmostSolved"):
