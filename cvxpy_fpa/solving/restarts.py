@@ -14,6 +14,7 @@ from cvxpy_fpa.algorithms.steps import Clock, Stop
 from cvxpy_fpa.analysis import Analysis
 from cvxpy_fpa.arrays import EPSILON, Array
 from cvxpy_fpa.errors import DataError, ModelError, OptionError, quote
+from cvxpy_fpa.handover import HandoverRun
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.solving.guesses import Guess
 from cvxpy_fpa.solving.iterate import Iterate
@@ -126,10 +127,10 @@ class Starts:
         if number and self.clock.remaining() < 0:
             self._record(number, None)
             return
-        run: Run | None = None
+        run: Run | HandoverRun | None = None
         try:
             run = self.job.run(number, self.clock) if number else self.first
-            with closing(run.steps()) as steps:  # type: ignore[type-var]
+            with closing(run.steps()) as steps:
                 for step in steps:
                     self.has_iterated = True
                     yield Iterate(step, run.history.rows[-1], run.formulation, number)

@@ -15,6 +15,7 @@ import cvxpy as cp
 from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.analysis import Analysis, analyse, choose_path
 from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.handover import HandoverRun
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.solving.guesses import Guess
 from cvxpy_fpa.solving.outcome import Outcome
@@ -31,12 +32,15 @@ class Job:
     method: str
     given: Array
 
-    def run(self, number: int, clock: Clock, analysis: Analysis | None = None) -> Run:
+    def run(self, number: int, clock: Clock, analysis: Analysis | None = None) -> Run | HandoverRun:
         """Set up a start, by default on an analysis that no other start has touched."""
         options = self.options
         analysis = analysis or analyse(cp.Problem(self.objective, self.constraints), reuse=False)
         path = choose_path(analysis, options.subproblem, options.keep)
-        return Run(analysis, path, options, self.method, clock, Guess(self.given, number))
+        guess = Guess(self.given, number)
+        if path.name == "dccp":
+            return HandoverRun(analysis, path, options, clock, guess)
+        return Run(analysis, path, options, self.method, clock, guess)
 
 
 def run_task(
@@ -48,7 +52,7 @@ def run_task(
         return None
     loaded: Job = pickle.loads(job) if isinstance(job, bytes) else job
     run = loaded.run(number, clock)
-    with closing(run.steps()) as steps:  # type: ignore[type-var]
+    with closing(run.steps()) as steps:
         for _ in steps:
             if abandoned is not None and abandoned.is_set():
                 break

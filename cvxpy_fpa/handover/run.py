@@ -1,0 +1,198 @@
+"""One start of a model that is handed to dccp."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_fpa.algorithms.model import Model, Solution, SubproblemFailure
+from cvxpy_fpa.algorithms.starts import NoStart, enter_domain
+from cvxpy_fpa.algorithms.steps import Clock, Ending, OutOfTime, Step, Steps, Stop
+from cvxpy_fpa.analysis import Analysis, Path
+from cvxpy_fpa.arrays import Point
+from cvxpy_fpa.errors import OptionError, SolveError
+from cvxpy_fpa.handover.curvature import Curvature
+from cvxpy_fpa.handover.lifting import Lifted
+from cvxpy_fpa.handover.procedure import run_dccp
+from cvxpy_fpa.handover.refinement import Refinement
+from cvxpy_fpa.handover.restoration import Restorer
+from cvxpy_fpa.handover.sides import Sides
+from cvxpy_fpa.options import Options
+from cvxpy_fpa.solving.guesses import Guess
+from cvxpy_fpa.solving.outcome import History, Outcome
+from cvxpy_fpa.solving.run import START_GRACE
+from cvxpy_fpa.subproblem.cone_size import conic_size
+
+# A small first penalty lets the objective choose the basin; a large one stays near the start.
+COLD_PENALTY, WARM_PENALTY = 0.05, 2.0
+DAMPING = 0.1
+ATTEMPTS = 6
+PROJECTIONS = 8
+
+
+class HandoverRun:
+    """Iterate over ``steps()``; ``outcome()`` then gives the best feasible point, at any time.
+
+    dccp's own iterates are infeasible, and are neither yielded nor counted by ``max_iter``. The
+    first step is its last point, made feasible. The others descend from there.
+    """
+
+    def __init__(
+        self, analysis: Analysis, path: Path, options: Options, clock: Clock, guess: Guess
+    ) -> None:
+        if options.slater is not None:
+            raise OptionError(
+                f"slater does not fit: {path.reason}. Leave it out, and set variable.value to "
+                "give a start."
+            )
+        self.analysis, self.path, self.options = analysis, path, options
+        self.clock, self.guess = clock, guess
+        self.rng = np.random.default_rng([options.seed, guess.number])
+        self.history = History()
+        self.best: Point | None = None
+        self.ending = Ending(Stop.INTERRUPTED)
+        self.setup_time = 0.0
+        self._dccp_iterations = 0
+        self._refinement: Refinement | None = None
+        with np.errstate(all="ignore"):
+            self.formulation = Sides(analysis, path, options, clock)
+        self._model = self.formulation.model
+        self._check_size()
+        self._restorer = Restorer(self.formulation, clock)
+
+    def steps(self) -> Generator[Step, None, None]:
+        """Yield feasible points of falling objective until one is critical or a limit is met."""
+        steps, model = self._steps(), self._model
+        try:
+            while self.best is None or len(self.history) < max(self.options.max_iter, 1):
+                with np.errstate(all="ignore"):
+                    step = next(steps)
+                    self.best = step.point
+                    if not self.options.max_iter:
+                        break
+                    violation = float(model.constraints.values(step.point).max(initial=0))
+                    value = self.analysis.sign * (step.objective + model.constant)
+                    self.history.add(step, value, violation, self.clock.elapsed())
+                yield step
+            self.ending = Ending(Stop.MAX_ITER)
+        except StopIteration as finished:
+            self.ending = finished.value
+        except OutOfTime:
+            self.ending = Ending(Stop.TIME_LIMIT, detail="the time limit passed first")
+        finally:
+            steps.close()
+
+    def outcome(self, stop: Stop | None = None) -> Outcome:
+        """Return the result so far. ``stop`` overrides the run's own reason."""
+        ending, model = self.ending, self._model
+        stop = stop or ending.stop
+        if stop is Stop.SUBPROBLEM_FAILED and self.clock.remaining() < 0:
+            stop = Stop.TIME_LIMIT
+        result = Outcome(
+            stop,
+            "dccp",
+            self.history.arrays(),
+            self.setup_time,
+            ending.detail,
+            self.path.reason,
+            extra={"dccp_iterations": self._dccp_iterations},
+        )
+        if self.best is None:
+            return result
+        solution = self._refinement.solution if self._refinement else None
+        with np.errstate(all="ignore"):
+            duals = {} if solution is None else self.formulation.duals(solution)
+            value = model.objective(self.best) + model.constant
+        residual = self.history.residual if np.isnan(ending.residual) else ending.residual
+        return replace(result, z=self.best.z, value=value, duals=duals, residual=residual)
+
+    def _check_size(self) -> None:
+        formulation = self.formulation
+        size = conic_size(formulation.conic_parts, formulation.polyhedron, self.options.solver)
+        size += self._model.constraints.size * self.analysis.layout.size
+        if size > self.options.conic_limit:
+            raise OptionError(
+                f"The problem for dccp is too large: about {size:.1e} entries, above "
+                f"conic_limit={self.options.conic_limit:.0e}. dccp is used because "
+                f"{self.path.reason}. Relax the equality to an inequality, or pass "
+                "conic_limit=math.inf to solve it anyway."
+            )
+
+    def _steps(self) -> Steps:
+        self.clock.grace = START_GRACE
+        try:
+            model, start = self._start()
+            self.setup_time = self.clock.elapsed()
+            self._search(start)
+        except NoStart as failure:
+            stop = Stop.INFEASIBLE if failure.proven else Stop.NO_FEASIBLE_POINT
+            return Ending(stop, detail=str(failure))
+        finally:
+            self.clock.grace = 0.0
+        x = self.best
+        assert x is not None
+        local = model.linearise(x, model.constraints)
+        solution = Solution(x, np.zeros(model.constraints.size))
+        yield Step(x, model.objective(x), local, solution, 0.0, 0.0, None, np.inf, "dccp")
+        curvature, tol = Curvature(self.formulation, self._restorer), self.options.settings.tol
+        self._refinement = Refinement(model, self._restorer, curvature, tol, self.clock)
+        return (yield from self._refinement.steps(x))
+
+    def _start(self) -> tuple[Model, Point]:
+        """Return the guess, moved into the convex constraints."""
+        formulation = self.formulation
+        if formulation.plainly_empty:
+            raise NoStart("a bound or a level rules out every point", proven=True)
+        try:
+            model, x = enter_domain(self._model, self.guess.point(formulation, self.rng), self.rng)
+        except SubproblemFailure as failure:
+            if failure.proven:
+                raise NoStart(str(failure), proven=True) from None
+            self.clock.check()
+            raise SolveError(
+                f"The conic solver failed before a feasible point was found: {failure}. Try "
+                "another solver, other solver_opts, or a feasible start."
+            ) from None
+        self.guess.check_gradients(self.analysis, x)
+        return model, x
+
+    def _search(self, start: Point) -> None:
+        """Run dccp, with larger penalties and from other points while it ends infeasible."""
+        model, restorer = self._model, self._restorer
+        reference = restorer.newton(start).point
+        self._offer(reference if restorer.is_feasible(reference) else None)
+        if self.best is not None and not self.options.max_iter:
+            return
+        penalty = WARM_PENALTY if self.guess.warm else COLD_PENALTY
+        if self.guess.number:
+            penalty *= (WARM_PENALTY / COLD_PENALTY) ** self.rng.random()
+        radius = max(model.reach(reference) / np.sqrt(start.z.size), model.length)
+        lifted, failure = Lifted(self.formulation, reference, DAMPING), ""
+        for _ in range(ATTEMPTS):
+            self.clock.check()
+            attempt = run_dccp(lifted, start, penalty, self.options, self.clock)
+            self._dccp_iterations += attempt.iterations
+            failure = attempt.failure
+            found = restorer.restore(attempt.point, PROJECTIONS)
+            self._offer(found)
+            if found is not None or (self.best is not None and penalty >= WARM_PENALTY):
+                return
+            penalty = min(10 * penalty, 10 * WARM_PENALTY)
+            moved = Point(start.z + radius * model.random_direction(self.rng))
+            start = self.best or self._inside(moved, start)
+        if self.best is None:
+            raise NoStart(f"dccp ended infeasible {ATTEMPTS} times{failure and ': ' + failure}")
+
+    def _inside(self, point: Point, otherwise: Point) -> Point:
+        try:
+            return enter_domain(self._model, point, self.rng)[1]
+        except (NoStart, SubproblemFailure):
+            return otherwise
+
+    def _offer(self, point: Point | None) -> None:
+        """Keep a feasible point if it is the best so far. From then on the time limit is strict."""
+        objective = self._model.objective
+        if point is not None and (self.best is None or objective(point) < objective(self.best)):
+            self.best, self.clock.grace = point, 0.0
