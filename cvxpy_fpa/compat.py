@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -131,3 +131,14 @@ class ConeForm:
             status="Solved", x=point, z=rows, obj_val=0, solve_time=0, iterations=0
         )
         return self._chain.invert(raw, self._inverse).dual_vars
+
+
+def saved_values(leaves: Sequence[cp.Expression]) -> Callable[[], None]:
+    """Return a function that puts back the present values of these variables or Parameters."""
+    stored = [leaf._value for leaf in leaves]
+
+    def restore() -> None:
+        for leaf, value in zip(leaves, stored, strict=True):
+            leaf._value = value
+
+    return restore
