@@ -131,5 +131,5 @@ def from_start(build: Callable[[], cp.Problem], method: str, **options: Any) -> 
     facts = {"status": problem.status} if method == "dccp" else facts_of(problem)
     if any(variable.value is None for variable in problem.variables()):
         return Result(seconds, np.nan, np.nan, **facts)
-    violation = max(float(np.max(constraint.violation())) for constraint in problem.constraints)
+    violation = max((float(np.max(rule.violation())) for rule in problem.constraints), default=0)
     return Result(seconds, float(problem.objective.value), violation, **facts)
