@@ -39,7 +39,10 @@ class Refinement:
 
     def steps(self, x: Point) -> Steps:
         """Yield feasible iterates from the feasible ``x``."""
-        self.gauge = Gauge(self.model, x, self.tol)
+        # The objective may already vanish at x, so its size is read nearby.
+        spread = 0.1 * np.abs(x.z) + 1e-6 * self.restorer.units
+        nearby = Point(x.z + spread * np.random.default_rng(0).random(x.z.size))
+        self.gauge = Gauge(self.model, nearby, self.tol)
         self.beta = self.gauge.first_beta(x)
         values = [self.model.objective(x)]
         while True:

@@ -14,6 +14,7 @@ from cvxpy_fpa.analysis import Analysis, Path
 from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.errors import OptionError, SolveError
 from cvxpy_fpa.handover.curvature import Curvature
+from cvxpy_fpa.handover.jumps import jump_downhill
 from cvxpy_fpa.handover.lifting import Lifted
 from cvxpy_fpa.handover.procedure import run_dccp
 from cvxpy_fpa.handover.refinement import Refinement
@@ -131,8 +132,11 @@ class HandoverRun:
             return Ending(stop, detail=str(failure))
         finally:
             self.clock.grace = 0.0
+        assert self.best is not None
+        if not self.guess.warm and self.options.max_iter:
+            for point in jump_downhill(self._restorer, self.best):
+                self.best = point
         x = self.best
-        assert x is not None
         local = model.linearise(x, model.constraints)
         solution = Solution(x, np.zeros(model.constraints.size))
         yield Step(x, model.objective(x), local, solution, 0.0, 0.0, None, np.inf, "dccp")

@@ -42,6 +42,7 @@ class Starts:
         self.total = 1 if analysis.is_convex else 1 + options.restarts
         self.first = self.job.run(0, clock, analysis)
         self.has_iterated = False
+        self._analysis = analysis
         self._workers = Workers(clock)
         self._outcomes: dict[int, Outcome] = {}
         self._unfinished: dict[int, Outcome] = {}
@@ -129,7 +130,9 @@ class Starts:
             return
         run: Run | HandoverRun | None = None
         try:
-            run = self.job.run(number, self.clock) if number else self.first
+            # A restart leaves no hints for later solves, as it would not from an executor.
+            analysis = replace(self._analysis, memory={})
+            run = self.job.run(number, self.clock, analysis) if number else self.first
             with closing(run.steps()) as steps:
                 for step in steps:
                     self.has_iterated = True
