@@ -33,6 +33,16 @@ def constraint_like(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.
     return result
 
 
+def quiet_problem(
+    objective: cp.Minimize | cp.Maximize, constraints: Sequence[cp.Constraint]
+) -> cp.Problem:
+    """Return a Problem, without the advice to vectorise that large trees would draw."""
+    problem = cp.Problem(cp.Minimize(0))
+    problem.args = [objective, list(constraints)]
+    problem._objective, problem._constraints = problem.args
+    return problem
+
+
 def own_domain(atom: cp.Expression) -> list[cp.Constraint]:
     """Return the domain of this one atom, without those of its arguments."""
     return atom._domain()
@@ -97,7 +107,7 @@ class ConeForm:
             data = {"c": np.zeros(size), "A": (0, size), "b": np.empty(0), "dims": dims}
         else:
             cost = cp.Minimize(0 if objective is None else objective)
-            problem = cp.Problem(cost, list(constraints))
+            problem = quiet_problem(cost, constraints)
             data, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
             first = data["param_prob"].var_id_to_col[variable.id]
         self._dims = data["dims"]

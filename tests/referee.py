@@ -11,6 +11,7 @@ from cvxpy_fpa.analysis import analyse
 from cvxpy_fpa.arrays import Point
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT)
+UNBOUNDED = (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
 ITERATIONS = 3000
 
 
@@ -53,7 +54,7 @@ def check_split(model):
 
 
 def solve_and_watch(model, **options):
-    """Solve, and check that iterates are feasible and descend. Return the last objective."""
+    """Solve, and check that iterates are feasible and descend. Return them."""
     problem, seen = model.problem, []
     problem.solve(
         method="fpa_retract", callback=seen.append, warm_start=False, max_iter=ITERATIONS, **options
@@ -73,7 +74,7 @@ def solve_and_watch(model, **options):
     if problem.status in SOLVED and np.abs(model.flat.value).max() < 1e6:
         assert violation(problem) <= allowed, "the result is infeasible"
         assert np.isclose(problem.objective.value, problem.value, rtol=1e-7, atol=1e-7)
-    return objectives[-1] if objectives else np.nan
+    return seen
 
 
 def tangent(expr, model, centre, near):
@@ -85,6 +86,8 @@ def tangent(expr, model, centre, near):
             set_values(variables, near + sign * move)
             slope[k] += sign * expr.value / (2 * width)
     set_values(variables, centre)
+    if not np.isfinite(slope).all():
+        raise FloatingPointError("the point is at the edge of a domain")
     return float(expr.value) + slope @ (model.flat - centre)
 
 
@@ -96,8 +99,12 @@ def criticality_gap(model):
     gaps, rng = [], np.random.default_rng(0)
     # At a kink one subgradient has to pass. Those of nearby points are tried too.
     for near in (centre, *(centre + 1e-6 * rng.standard_normal((6, centre.size)))):
-        cost = sum(model.convex + [tangent(term, model, centre, near) for term in model.other])
-        rows = [k + tangent(o, model, centre, near) <= 1e-9 for k, o in model.nonconvex_constraints]
+        try:
+            cost = sum(model.convex + [tangent(term, model, centre, near) for term in model.other])
+            pairs = model.nonconvex_constraints
+            rows = [kept + tangent(other, model, centre, near) <= 1e-9 for kept, other in pairs]
+        except FloatingPointError:
+            return None
         box = cp.abs(model.flat - centre) <= 0.1 * (1 + np.abs(centre).max())
         local = clarabel(cp.Minimize(cost), [*model.convex_constraints, *rows, box])
         if local is None or local.status != cp.OPTIMAL:
@@ -115,8 +122,11 @@ def check_against_clarabel(model):
     reference = clarabel(problem.objective, problem.constraints)
     if reference is None:
         return False
-    if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED):
-        assert problem.status == reference.status
+    if problem.status == cp.INFEASIBLE:
+        assert reference.status == cp.INFEASIBLE
+    elif problem.status in UNBOUNDED and reference.status != cp.UNBOUNDED:
+        # Clarabel calls a logarithm's slow fall optimal, at some huge point.
+        assert reference.status == cp.OPTIMAL and np.abs(model.flat.value).max() > 1e6
     elif problem.status == cp.OPTIMAL:
         assert reference.status == cp.OPTIMAL
         size = 1 + sum(abs(float(term.value)) for term in model.convex)
@@ -141,6 +151,23 @@ def check_duals_by_lagrangian(model, duals, value, size):
     assert bound is None or abs(bound.value - model.sign * value) <= 1e-3 * size, "wrong duals"
 
 
+def check_unbounded(model, iterates):
+    """The iterates ran far away, or into the pole of a logarithm, or point along a falling ray."""
+    variables, problem = model.flat.variables(), model.problem
+    last, before = (
+        np.concatenate([np.ravel(values[variable]) for variable in variables])
+        for values in (iterates[-1].values, iterates[-1].center)
+    )
+    set_values(variables, last)
+    edges = [np.max(c.expr.value) for term in model.other for c in term.domain]
+    if np.abs(last).max() < 1e6 and max(edges, default=-1) < -1e-9:
+        for direction in (last - before, last):
+            set_values(variables, last + 1e9 * direction)
+            if model.sign * problem.objective.value < -1e6 and violation(problem) < 1e-5:
+                return
+        raise AssertionError("unbounded, with no evidence")
+
+
 def judge(recipe):
     """Raise on a broken promise. Otherwise return what happened, as labels to count."""
     model = build(recipe)
@@ -149,7 +176,7 @@ def judge(recipe):
         warnings.simplefilter("ignore")
         check_split(model)
         try:
-            last = solve_and_watch(model)
+            seen = solve_and_watch(model)
         except fpa.ModelError:
             assert not convex
             return ["refused"]
@@ -164,8 +191,8 @@ def judge(recipe):
         elif not convex and status == cp.INFEASIBLE:
             rest = clarabel(cp.Minimize(sum(model.convex) * 0), model.convex_constraints)
             assert rest is None or rest.status == cp.INFEASIBLE
-        elif not convex and status == cp.UNBOUNDED:
-            assert last < -1e6 or any(term.domain for term in model.other)
+        elif not convex and status in UNBOUNDED:
+            check_unbounded(model, seen)
         if convex and status == cp.OPTIMAL and stats["subproblem"] == "prox":
             solve_and_watch(model, subproblem="conic")
             if problem.status == cp.OPTIMAL:

@@ -52,7 +52,7 @@ def esqm(model: Model, x: Point, settings: Settings, clock: Clock) -> Steps:
         if gauge.diverged(x):
             return Ending(Stop.DIVERGED if violation(x) <= 0 else Stop.COLLAPSED)
         if (nearly_feasible and reading.settled) or (t <= SHORTEST_STEP and not relaxed):
-            critical = nearly_feasible and reading.residual <= settings.tol
+            critical = nearly_feasible and reading.residual <= settings.enough
             return Ending(
                 Stop.CONVERGED if critical else Stop.COLLAPSED, reading.residual, solution
             )

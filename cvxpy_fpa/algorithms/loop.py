@@ -42,7 +42,7 @@ def fpa(search: LineSearch, x: Point, accelerator: Accelerator | None, value: fl
         if reading.settled or stuck:
             better = escape(search, x, value, reading, k) if settings.accelerate else None
             if better is None:
-                stop = Stop.CONVERGED if reading.residual <= settings.tol else Stop.COLLAPSED
+                stop = Stop.CONVERGED if reading.residual <= settings.enough else Stop.COLLAPSED
                 return Ending(stop, reading.residual, attempt.solution)
             x, value, idle = better.point, better.objective, 0
             yield better

@@ -72,7 +72,7 @@ class LineSearch:
             self.clock.check()
             solution, beta = self._solve(local, beta, margins)
             drop = self.gauge.model_drop(local, solution)
-            reading = self.gauge.read(local, solution, beta, drop)
+            reading = self.gauge.read(local, solution, beta, drop, plain=True)
             if verdict is None or reading.settled or reading.residual < verdict.reading.residual:
                 verdict = Attempt(None, reading, solution)
             step = self._accept(local, solution, beta, value, reading)

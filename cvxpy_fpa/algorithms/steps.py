@@ -14,9 +14,13 @@ from cvxpy_fpa.arrays import Point
 
 @dataclass(frozen=True)
 class Settings:
-    """The tolerance, the mode and the paper's constants."""
+    """The tolerances, the mode and the paper's constants.
+
+    A run aims for the residual ``tol``. If rounding stops it first, ``enough`` is still optimal.
+    """
 
     tol: float
+    enough: float
     accelerate: bool
     c: float
     eta: float
@@ -33,6 +37,7 @@ class Stop(Enum):
     SLOW = "slow_progress"
     SUBPROBLEM_FAILED = "subproblem_failed"
     DIVERGED = "diverged"
+    SEEMS_UNBOUNDED = "seems_unbounded"
     MAX_ITER = "max_iter"
     TIME_LIMIT = "time_limit"
     CALLBACK = "callback"

@@ -57,8 +57,10 @@ class Gauge:
         reach = max(self.model.reach(start), self.span)
         return reach**2 / max(self.model.magnitude(start), self.typical)
 
-    def read(self, local: LocalModel, solution: Solution, beta: float, drop: float) -> Reading:
-        """Judge ``local.center``, where the subproblem promises the decrease ``drop``."""
+    def read(
+        self, local: LocalModel, solution: Solution, beta: float, drop: float, plain: bool = False
+    ) -> Reading:
+        """Judge ``local.center``, which is feasible if ``plain``, given the decrease ``drop``."""
         model, x = self.model, local.center
         reach = model.reach(x)
         magnitude = model.magnitude(x)
@@ -70,9 +72,12 @@ class Gauge:
             1e-4 * self.typical / max(reach, self.span),
         )
         # A step lost to rounding must not pass for a zero step.
-        stationarity = (
-            np.sqrt(model.squared_length(solution.point.z - x.z)) + EPSILON * reach
-        ) / beta
+        length = np.sqrt(model.squared_length(solution.point.z - x.z))
+        if plain and not model.subproblem.cheap:
+            # A conic solver finds values far more accurately than points, and the exact step
+            # gains at least its squared length over beta.
+            length = min(length, np.sqrt(abs(drop) * beta))
+        stationarity = (length + EPSILON * reach) / beta
         residual = max(stationarity / gradient, drop / max(size, 1e-2 * gradient * reach))
         settled = (
             residual <= self.tol
@@ -97,9 +102,3 @@ class Gauge:
         """Whether a feasible point has left the data's scale far behind."""
         far = self.model.reach(point) > 1e18 * self.start_reach
         return far or self.model.objective(point) < -1e100 * self.typical
-
-
-def falls_without_bound(model: Model, start: Point, end: Point) -> bool:
-    """Whether the far half of the way, counted in decades, gained as much as the near half."""
-    first, middle, last = (model.objective(p) for p in (start, start.towards(end, 1e-9), end))
-    return last == -np.inf or middle - last >= (first - middle) / 2 > -np.inf

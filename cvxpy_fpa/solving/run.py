@@ -15,9 +15,9 @@ from cvxpy_fpa.algorithms.model import Model, Solution, SubproblemFailure
 from cvxpy_fpa.algorithms.search import LineSearch
 from cvxpy_fpa.algorithms.starts import NoStart, Start, enter_domain, find_start
 from cvxpy_fpa.algorithms.steps import Clock, Ending, OutOfTime, Step, Steps, Stop
-from cvxpy_fpa.algorithms.stopping import falls_without_bound
+from cvxpy_fpa.algorithms.unbounded import falls_without_bound, follow_rays, sinks_at_boundary
 from cvxpy_fpa.analysis import Analysis, Path
-from cvxpy_fpa.arrays import Point
+from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.options import ESQM, Options
 from cvxpy_fpa.solving.choices import Choices
 from cvxpy_fpa.solving.formulation import Formulation
@@ -28,6 +28,7 @@ from cvxpy_fpa.solving.outcome import History, Outcome
 HAND_OVER = 3e6  # the conic size up to which a slow run is handed to the conic solver
 SLOW_AFTER = 300  # first-order steps, for a small model
 START_GRACE = 1.0  # seconds past the time limit that a first feasible point is worth
+GAVE_UP = (Stop.SLOW, Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED)
 
 
 class Run:
@@ -52,6 +53,7 @@ class Run:
         self.setup_time = 0.0
         self._earlier_product_time = self._product_time()
         self._last: tuple[Formulation, Solution] | None = None
+        self._last_move: Array | None = None
         self._choices = Choices(analysis, path, options, clock)
         with np.errstate(all="ignore"):
             self.formulation = self._choices.first()
@@ -104,6 +106,7 @@ class Run:
     def _record(self, step: Step) -> None:
         model = self.formulation.model
         self._last = (self.formulation, step.solution)
+        self._last_move = step.point.z - step.local.center.z
         violation = float(model.constraints.values(step.point).max(initial=0))
         if self.method != ESQM or (violation <= 0 and self._improves(step.point)):
             self.best = step.point
@@ -134,10 +137,22 @@ class Run:
             return (yield from self._esqm(model, start))
 
         ending = yield from self._fpa(model, start)
-        if ending.stop in (Stop.SLOW, Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED):
+        ending = self._judge_bound(model, start.point, ending)
+        if ending.stop in GAVE_UP:
             ending = yield from self._rescue(model, start, ending)
-        if ending.stop is Stop.DIVERGED and not falls_without_bound(model, start.point, self.best):
+            ending = self._judge_bound(model, start.point, ending)
+        return ending
+
+    def _judge_bound(self, model: Model, start: Point, ending: Ending) -> Ending:
+        """Correct an ending by what the objective does beyond the last iterate."""
+        assert self.best is not None
+        if ending.stop is Stop.DIVERGED and not falls_without_bound(model, start, self.best):
             return Ending(Stop.COLLAPSED, detail="the iterates grow while the objective levels off")
+        if sinks_at_boundary(model, self.best):
+            return Ending(Stop.SEEMS_UNBOUNDED)
+        if ending.stop in GAVE_UP and self._last_move is not None:
+            stop = follow_rays(model, start, self.best, self._last_move)
+            return Ending(stop) if stop else ending
         return ending
 
     def _start_in(self, formulation: Formulation) -> tuple[Model, Start]:

@@ -15,6 +15,11 @@ from cvxpy_fpa.arrays import Array, norm
 from cvxpy_fpa.solving.outcome import Outcome
 
 _LIMITS = (Stop.MAX_ITER, Stop.TIME_LIMIT, Stop.CALLBACK, Stop.INTERRUPTED)
+_STATUSES = {
+    Stop.CONVERGED: cp.OPTIMAL,
+    Stop.DIVERGED: cp.UNBOUNDED,
+    Stop.SEEMS_UNBOUNDED: cp.UNBOUNDED_INACCURATE,
+}
 
 
 def status_of(outcome: Outcome) -> str:
@@ -22,8 +27,7 @@ def status_of(outcome: Outcome) -> str:
         return cp.INFEASIBLE if outcome.stop is Stop.INFEASIBLE else cp.INFEASIBLE_INACCURATE
     if outcome.stop in _LIMITS:
         return cp.USER_LIMIT
-    statuses = {Stop.CONVERGED: cp.OPTIMAL, Stop.DIVERGED: cp.UNBOUNDED}
-    return statuses.get(outcome.stop, cp.OPTIMAL_INACCURATE)
+    return _STATUSES.get(outcome.stop, cp.OPTIMAL_INACCURATE)
 
 
 def warning_for(outcome: Outcome) -> str | None:
@@ -33,6 +37,11 @@ def warning_for(outcome: Outcome) -> str | None:
         return (
             f"No feasible point was found ({why}), which does not prove that there is none. Set "
             "variable.value to a feasible point, try restarts=20, or check the constraints' levels."
+        )
+    if status == cp.UNBOUNDED_INACCURATE:
+        return (
+            "The objective seems to fall without bound, along a nearly feasible ray or towards "
+            "the edge of a domain. Bound the variables to find out which of them runs away."
         )
     if status == cp.OPTIMAL_INACCURATE:
         return (
@@ -49,7 +58,7 @@ def write_back(
     status, value = status_of(outcome), outcome.value
     values: dict[cp.Variable, Array] = {}
     duals: dict[int, Any] = {}
-    if status == cp.UNBOUNDED:
+    if status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
         value = -np.inf
     elif outcome.z is not None:
         flat = outcome.duals

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,6 +26,10 @@ def _clarabel_tolerances(aim: float, enough: float) -> dict[str, float]:
     return dict.fromkeys(names, aim) | {f"reduced_{name}": enough for name in names}
 
 
+CAUTIOUS_SETTINGS: tuple[dict[str, Any], ...] = (
+    {"max_step_fraction": 0.9},
+    {"max_step_fraction": 0.8, "equilibrate_enable": False},
+)
 # At their defaults, solvers leave errors as large as the last steps.
 TIGHT_OPTIONS: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 100_000},
@@ -72,11 +77,18 @@ class ClarabelBackend:
 
     def solve(self, addition: Addition) -> Answer:
         """Solve for the step from the last solution, magnified; failing that, for the point."""
-        try:
+        with suppress(SubproblemFailure):
             return self._solve(addition, self.last, self.zoom, _clarabel_tolerances(1e-11, 1e-8))
-        except SubproblemFailure:
+        for settings in CAUTIOUS_SETTINGS:
             self.clock.check()
-            return self._solve(addition, 0 * self.last, 1.0, _clarabel_tolerances(1e-8, 1e-6))
+            try:
+                loose = _clarabel_tolerances(1e-8, 1e-6) | settings
+                return self._solve(addition, 0 * self.last, 1.0, loose)
+            except SubproblemFailure as error:
+                failure = error
+            if failure.proven:
+                break
+        raise failure
 
     def _solve(
         self, addition: Addition, last: Array, zoom: float, tight: dict[str, float]
@@ -155,7 +167,7 @@ class CvxpyBackend:
         rows = [matrix[:split] @ step + values[:split] == 0] if split else []
         if split < values.size:
             rows.append(matrix[split:] @ step + values[split:] <= 0)
-        problem = cp.Problem(cp.Minimize(cost), program.constraints + rows)
+        problem = compat.quiet_problem(cp.Minimize(cost), program.constraints + rows)
         try:
             data, chain, inverse = problem.get_problem_data(self.solver, solver_opts=self.options)
         except cp.SolverError as error:

@@ -18,6 +18,7 @@ from cvxpy_fpa.subproblem.polyhedron import Polyhedron
 
 RESCALE_AFTER = 100.0  # the program is restated once the point has grown or shrunk this much
 TOLERATED_VIOLATION = 1e-6
+LARGEST_SLACK = 1e3  # rows further away upset the solver; moving them in only limits the step
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class ConicSubproblem:
         self.accuracy = 1e-11 if setup.solver == "CLARABEL" else 1e-9
         self._affine = sp.coo_array(setup.polyhedron.matrix)
         self._length = np.nan
+        self._stated_at: Point | None = None
         self._flat: ConicSubproblem | None = None
         self._projection: ConicSubproblem | None = None
 
@@ -65,6 +67,12 @@ class ConicSubproblem:
                 self._projection = ConicSubproblem(parts, self.setup, self.metric)
             return self._projection.solve(local, beta, margins, curvature)
         no_slacks = sp.coo_array((local.values.size, 0))
+        try:
+            return self._solve(local, beta, margins, curvature, no_slacks, 0.0)[0]
+        except SubproblemFailure as failure:
+            if failure.proven or self._stated_at is local.center:
+                raise
+        self._length = np.nan  # the atoms' sizes may have drifted, so state the program anew
         return self._solve(local, beta, margins, curvature, no_slacks, 0.0)[0]
 
     def solve_elastic(
@@ -80,10 +88,10 @@ class ConicSubproblem:
     def _prepare(self, center: Point) -> None:
         setup = self.setup
         length = np.sqrt(np.mean(self.metric * center.z**2))
-        length = max(length, 1e-3 * setup.length) if length > 1e-9 * setup.length else setup.length
+        length = max(length, 1e-3 * setup.length) if length > 1e-5 * setup.length else setup.length
         if 1 / RESCALE_AFTER < length / self._length < RESCALE_AFTER:
             return
-        self._length = length
+        self._length, self._stated_at = length, center
         self.program = ConeProgram(self.parts, center, length / np.sqrt(self.metric))
         self.backend: ClarabelBackend | CvxpyBackend
         if setup.solver == "CLARABEL":
@@ -159,7 +167,7 @@ class ConicSubproblem:
             self._hessian(beta, curvature, known + extra),
             slope / program.cost_unit,
             matrix,
-            (values / norms)[order],
+            np.maximum(values / norms, np.where(equality, -np.inf, -LARGEST_SLACK))[order],
             int(equality.sum()),
         )
         if not np.isfinite(addition.values.sum() + addition.slope.sum() + data.sum()):

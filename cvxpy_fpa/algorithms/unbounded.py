@@ -1,0 +1,60 @@
+"""Evidence that the objective falls without bound."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxpy_fpa.algorithms.feasibility import is_feasible
+from cvxpy_fpa.algorithms.model import Model
+from cvxpy_fpa.algorithms.steps import Stop
+from cvxpy_fpa.arrays import Array, Point
+
+GROWTH = 10.0  # a ray is tried only once the iterates have outgrown the start this much
+RAY_ACCURACY = 1e-7
+
+
+def falls_without_bound(model: Model, start: Point, end: Point) -> bool:
+    """Whether the far half of the way, counted in decades, gained as much as the near half."""
+    first, middle, last = (model.objective(p) for p in (start, start.towards(end, 1e-9), end))
+    return last == -np.inf or middle - last >= (first - middle) / 2 > 0
+
+
+def follow_rays(model: Model, start: Point, x: Point, last_move: Array) -> Stop | None:
+    """Extend the path of a run that gave up, to where a subproblem could not follow it."""
+    if model.reach(x) < GROWTH * model.reach(start):
+        return None
+    verdict = None
+    for move in (last_move, x.z - start.z):
+        # Coordinates that merely settle would leave their domain along the ray.
+        major = np.abs(move) > 1e-3 * np.abs(move).max()
+        for direction in (move, move * major):
+            verdict = _follow(model, start, x, direction) or verdict
+            if verdict is Stop.DIVERGED:
+                return verdict
+    return verdict
+
+
+def _follow(model: Model, start: Point, x: Point, direction: Array) -> Stop | None:
+    unit = direction * model.reach(x) / np.sqrt(model.squared_length(direction))
+    points = [Point(x.z + 10.0**decades * unit) for decades in range(0, 19, 3)]
+    values = [model.objective(point) for point in (x, *points)]
+    if not (np.diff(np.maximum(values, -1e300)) <= 0).all():
+        return None
+    if not falls_without_bound(model, x, points[-1]):
+        return None
+    outside = max(map(model.set_violation, points))
+    if outside == 0 and all(is_feasible(model, point, 0.0) for point in points):
+        return Stop.DIVERGED
+    # Slight violations must not be what makes the objective fall.
+    steep = values[0] - values[-1] >= 1e15 * (model.objective(start) - values[0])
+    nearly = outside <= RAY_ACCURACY and all(is_feasible(model, p, RAY_ACCURACY) for p in points)
+    return Stop.SEEMS_UNBOUNDED if steep and nearly else None
+
+
+def sinks_at_boundary(model: Model, x: Point) -> bool:
+    """Whether ``x`` lies at the edge of a domain where the objective falls like a logarithm."""
+    if model.interior is None:
+        return False
+    values = [model.objective(x.towards(model.interior, t)) for t in (1e-12, 1e-10, 1e-8)]
+    near, far = np.diff(values)
+    return bool(near > 0.8 * far > 1e-6 * model.magnitude(x))
