@@ -20,6 +20,8 @@ from cvxpy_fpa.atoms import (
 from cvxpy_fpa.errors import DataError, FPAError, ModelError, OptionError, SolveError
 from cvxpy_fpa.method import iterate
 from cvxpy_fpa.prox import check_prox, register_prox, unregister_prox
+from cvxpy_fpa.reporting.comparison import compare
+from cvxpy_fpa.reporting.plots import plot_history, plot_path
 from cvxpy_fpa.reporting.report import analyze, is_fpa
 
 __all__ = [
@@ -31,6 +33,7 @@ __all__ = [
     "analyze",
     "capped_l1",
     "check_prox",
+    "compare",
     "concave_loss",
     "group_norm",
     "is_fpa",
@@ -40,6 +43,8 @@ __all__ = [
     "lorentzian",
     "mcp",
     "operator",
+    "plot_history",
+    "plot_path",
     "rational_loss",
     "register_prox",
     "scad",

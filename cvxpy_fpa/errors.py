@@ -30,6 +30,15 @@ class SolveError(FPAError, SolverError):
     """A routine that the method relies on failed."""
 
 
+class MissingExtraError(FPAError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, cp.Problem):
+        raise DataError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
+
+
 def quote(expression: object, width: int = 90) -> str:
     """Return the text of an expression on one line, shortened for a message."""
     if isinstance(expression, cp.Expression | cp.Constraint):

@@ -16,6 +16,7 @@ from cvxpy_fpa.analysis import analyse
 from cvxpy_fpa.errors import OptionError
 from cvxpy_fpa.options import ESQM, FPA, read_options
 from cvxpy_fpa.reporting.log import Log
+from cvxpy_fpa.reporting.replay import remember
 from cvxpy_fpa.reporting.report import Report
 from cvxpy_fpa.solving.iterate import Iterate
 from cvxpy_fpa.solving.outcome import Outcome
@@ -75,6 +76,8 @@ class _Call:
         self.analysis = analyse(problem)
         self.starts = Starts(problem, self.analysis, options, method, self.clock)
         self._earlier_stats = problem.solver_stats
+        if self.analysis.layout.size == 2:
+            remember(problem, {**given, "method": method})
 
     def iterates(self, frames_to_user: int) -> Generator[Iterate, None, None]:
         """Yield the iterates, and fill in the problem however they end."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from cvxpy_fpa import compat
 from cvxpy_fpa.analysis import Analysis, Item, Role, analyse, choose_path
-from cvxpy_fpa.errors import DataError, ModelError
+from cvxpy_fpa.errors import DataError, ModelError, require_problem
 from cvxpy_fpa.formulas import formula
 from cvxpy_fpa.options import FPA, Options, read_options
 from cvxpy_fpa.reporting import display
@@ -61,7 +61,7 @@ class Report(display.Displayed):
         held = set(path.plan.absorbed_terms if path.plan else ())
         smooth = [term for term in parts.convex if term not in held] + parts.smooth
         kept = parts.rough + [term for term in parts.convex if term in held]
-        self.p1 = sum_text(weighted(kept) + linear_terms(analysis))
+        self.p1 = sum_text(weighted(kept) + linear_terms(parts.affine, analysis.layout))
         self.p2, self.smooth = sum_text(weighted(parts.concave, -1)), sum_text(weighted(smooth))
 
         found = find_guarantee(analysis, path, method, options.accelerate, bool(smooth))
@@ -145,8 +145,7 @@ def is_fpa(problem: cp.Problem) -> bool:
     -------
     bool
     """
-    if not isinstance(problem, cp.Problem):
-        raise DataError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
+    require_problem(problem)
     try:
         with _stand_in_values(problem) as stood_in:
             analyse(problem, reuse=not stood_in)

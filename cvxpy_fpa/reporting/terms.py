@@ -7,11 +7,10 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.analysis import Analysis
 from cvxpy_fpa.analysis.parts import weight_per_entry
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.formulas import constant_text, formula
-from cvxpy_fpa.oracles import Term
+from cvxpy_fpa.oracles import Function, Layout, Term
 
 MOST_TERMS = 6
 
@@ -22,9 +21,8 @@ def weighted(terms: Sequence[Term], sign: int = 1) -> list[Weighted]:
     return [(term.expr, sign * weight_per_entry(term)) for term in terms]
 
 
-def linear_terms(analysis: Analysis) -> list[Weighted]:
-    """Return the objective's affine part, variable by variable."""
-    affine, layout = analysis.objective.affine, analysis.layout
+def linear_terms(affine: Function, layout: Layout) -> list[Weighted]:
+    """Return a scalar affine function, variable by variable."""
     slopes = layout.unpack(affine.pullback(Point(np.zeros(layout.size)), np.ones(1)))
     terms = []
     for variable, slope in slopes.items():

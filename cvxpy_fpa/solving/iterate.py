@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -87,3 +88,21 @@ class Iterate:
         return {
             item.source: as_written(item, dual) for item, dual in found if item.source is not None
         }
+
+    def linearised(self, values: Mapping[cp.Variable, Any]) -> Array:
+        """Evaluate the constraints outside C as this step's subproblem saw them.
+
+        Parameters
+        ----------
+        values : dict
+            A point, such as ``subproblem_values``.
+
+        Returns
+        -------
+        ndarray
+            One entry for each row, at most zero where the subproblem allows the point. A bound on
+            a Euclidean norm is squared first.
+        """
+        local, point = self._step.local, Point(self._formulation.analysis.layout.pack(values))
+        with np.errstate(all="ignore"):
+            return local.constraints.values(point) - local.row_errors(point)
