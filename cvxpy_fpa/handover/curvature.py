@@ -30,10 +30,8 @@ class Curvature:
 
     def __init__(self, sides: Sides, restorer: Restorer) -> None:
         self.sides, self.restorer = sides, restorer
-        compiler, lower = sides.analysis.compiler, {pair[1] for pair in sides.pairs.values()}
-        self._rows = [row for row in sides.rows if row not in lower]
-        self._opposite = dict(sides.pairs.values())
-        everything = [sides.analysis.objective, *(row.parts for row in self._rows if row.parts)]
+        compiler = sides.compiler
+        everything = [sides.analysis.objective, *(row.parts for row in sides.rows if row.parts)]
         self._function = compiler.stack(
             compiler.assemble(parts.affine.size, _curved(parts)) for parts in everything
         )
@@ -65,11 +63,7 @@ class Curvature:
 
     def _weights(self, solution: Solution) -> Array:
         found = self.sides.row_multipliers(solution)
-        net = [
-            found[row] - found[self._opposite[row]] if row in self._opposite else found[row]
-            for row in self._rows
-        ]
-        return np.concatenate([np.ones(1), *net])
+        return np.concatenate([np.ones(1), *(found[row] for row in self.sides.rows)])
 
 
 def _curved(parts: Parts) -> list[Term]:

@@ -20,6 +20,7 @@ GROWTH, LARGEST_PENALTY, MOST_ITERATIONS = 1.6, 1e4, 40
 SLACK, COST_CHANGE = 1e-3, 1e-2
 STALL = 4  # iterations in which a penalty above one has to lower the slacks
 LARGEST_DPP = 3000  # gradient entries, above which CVXPY compiles Parameters too slowly
+_COARSE = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-6)
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def _solve_quietly(problem: cp.Problem, options: Options, recompile: bool, clock
     """Solve as ``Problem.solve`` does, but with no warning about accuracy, which we check."""
     solver, settings = options.solver, dict(options.solver_opts)
     if solver == "CLARABEL":
-        settings.setdefault("time_limit", max(clock.remaining(), 1e-3))
+        settings = _COARSE | {"time_limit": max(clock.remaining(), 1e-3)} | settings
     try:
         data, chain, inverse = problem.get_problem_data(
             solver, ignore_dpp=recompile, solver_opts=settings

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_fpa.algorithms.model import LocalModel, Model, Solution, SubproblemFailure
-from cvxpy_fpa.algorithms.steps import Clock, Ending, Step, Steps, Stop
+from cvxpy_fpa.algorithms.model import LocalModel, Solution, SubproblemFailure
+from cvxpy_fpa.algorithms.steps import Ending, Step, Steps, Stop
 from cvxpy_fpa.algorithms.stopping import Gauge, Reading
 from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.handover.curvature import Bend, Curvature
 from cvxpy_fpa.handover.restoration import Restorer
+from cvxpy_fpa.handover.sides import Sides
 
 REJECTIONS = 16  # in a row, before the step size counts as collapsed
 PATIENCE = 100  # steps in which the objective has to fall by more than the tolerance
@@ -31,16 +32,17 @@ class Refinement:
     """
 
     def __init__(
-        self, model: Model, restorer: Restorer, curvature: Curvature, tol: float, clock: Clock
+        self, sides: Sides, interior: Point | None, restorer: Restorer, tol: float
     ) -> None:
-        self.model, self.restorer, self.curvature = model, restorer, curvature
-        self.tol, self.clock = tol, clock
+        self.sides, self.model = sides, replace(sides.model, interior=interior)
+        self.restorer, self.curvature = restorer, Curvature(sides, restorer)
+        self.tol, self.clock = tol, restorer.clock
         self.solution: Solution | None = None
 
     def steps(self, x: Point) -> Steps:
         """Yield feasible iterates from the feasible ``x``."""
         # The objective may already vanish at x, so its size is read nearby.
-        spread = 0.1 * np.abs(x.z) + 1e-6 * self.restorer.units
+        spread = 0.1 * np.abs(x.z) + 1e-2 * self.restorer.units
         nearby = Point(x.z + spread * np.random.default_rng(0).random(x.z.size))
         self.gauge = Gauge(self.model, nearby, self.tol)
         self.beta = self.gauge.first_beta(x)

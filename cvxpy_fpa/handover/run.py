@@ -13,7 +13,6 @@ from cvxpy_fpa.algorithms.steps import Clock, Ending, OutOfTime, Step, Steps, St
 from cvxpy_fpa.analysis import Analysis, Path
 from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.errors import OptionError, SolveError
-from cvxpy_fpa.handover.curvature import Curvature
 from cvxpy_fpa.handover.jumps import jump_downhill
 from cvxpy_fpa.handover.lifting import Lifted
 from cvxpy_fpa.handover.procedure import run_dccp
@@ -140,9 +139,16 @@ class HandoverRun:
         local = model.linearise(x, model.constraints)
         solution = Solution(x, np.zeros(model.constraints.size))
         yield Step(x, model.objective(x), local, solution, 0.0, 0.0, None, np.inf, "dccp")
-        curvature, tol = Curvature(self.formulation, self._restorer), self.options.settings.tol
-        self._refinement = Refinement(model, self._restorer, curvature, tol, self.clock)
-        return (yield from self._refinement.steps(x))
+        ending = yield from self._refine(model, x)
+        if ending.stop in (Stop.COLLAPSED, Stop.SLOW) and self.formulation.has_curved_kink:
+            self.formulation = Sides(self.analysis, self.path, self.options, self.clock, True)
+            ending = yield from self._refine(model, self.best)
+        return ending
+
+    def _refine(self, model: Model, x: Point) -> Steps:
+        tol = self.options.settings.tol
+        self._refinement = Refinement(self.formulation, model.interior, self._restorer, tol)
+        return self._refinement.steps(x)
 
     def _start(self) -> tuple[Model, Point]:
         """Return the guess, moved into the convex constraints."""
@@ -167,7 +173,9 @@ class HandoverRun:
         model, restorer = self._model, self._restorer
         reference = restorer.newton(start).point
         self._offer(reference if restorer.is_feasible(reference) else None)
-        if self.best is not None and not self.options.max_iter:
+        objective = self.analysis.objective
+        any_will_do = objective.affine.is_constant and not objective.terms
+        if self.best is not None and (any_will_do or not self.options.max_iter):
             return
         penalty = WARM_PENALTY if self.guess.warm else COLD_PENALTY
         if self.guess.number:

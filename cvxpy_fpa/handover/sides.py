@@ -10,16 +10,26 @@ import numpy as np
 from cvxpy_fpa.algorithms.model import Solution
 from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.analysis import Analysis, Item, Parts, Path, Role
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.arrays import Array, Point
+from cvxpy_fpa.handover.balance import balanced_units
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.oracles import Term
 from cvxpy_fpa.solving.formulation import Formulation
+from cvxpy_fpa.solving.membership import Membership
+from cvxpy_fpa.subproblem.conic_path import ConicSubproblem
 
 _OUTSIDE_C = (Role.CONVEX, Role.LOSS, Role.DIFFERENCE, Role.SMOOTH)
 
 
 class Sides(Formulation):
     """The formulation of such a model, and the way back to the constraints as written.
+
+    Parameters
+    ----------
+    relaxed : bool
+        Of an equality with a curved kink, such as ``normNuc(X) == 1``, keep only the side on which
+        the kink is convex, and hold that exactly. A feasible point that is critical for this
+        relaxation is critical for the model.
 
     Attributes
     ----------
@@ -29,7 +39,9 @@ class Sides(Formulation):
         Each equality's two inequalities, ``h <= 0`` and ``-h <= 0``.
     """
 
-    def __init__(self, analysis: Analysis, path: Path, options: Options, clock: Clock) -> None:
+    def __init__(
+        self, analysis: Analysis, path: Path, options: Options, clock: Clock, relaxed: bool = False
+    ) -> None:
         self._splitter = analysis.splitter
         self.rows: dict[Item, Parts] = {}
         self.pairs: dict[Item, tuple[Item, Item]] = {}
@@ -41,6 +53,8 @@ class Sides(Formulation):
             if item.role is Role.EQUALITY:
                 expr = _real(item.expr)
                 self.pairs[item] = (self._side(item, expr), self._side(item, -expr))
+                if relaxed:
+                    self._relax(item)
             elif item.role is Role.CONVEX and all(map(self.has_cone, item.parts.terms)):
                 sets[item] = item.as_set()
             elif item.role in _OUTSIDE_C:
@@ -49,6 +63,12 @@ class Sides(Formulation):
         sided = replace(analysis, items=[*sets, *self.rows])
         super().__init__(sided, replace(path, sets=sets), options, clock, "conic")
         self.analysis = analysis  # so that duals are numbered as the user's constraints are
+        self._balance()
+
+    @property
+    def has_curved_kink(self) -> bool:
+        """Whether ``relaxed`` changes anything."""
+        return any(self._is_kinked(side) for pair in self.pairs.values() for side in pair)
 
     def has_cone(self, term: Term) -> bool:
         """Whether a conic solver can hold the term."""
@@ -59,7 +79,7 @@ class Sides(Formulation):
         found = self.row_multipliers(solution)
         result = {item: found[row] for item, row in self._plain.items()}
         for item, (upper, lower) in self.pairs.items():
-            net = found[upper] - found[lower]
+            net = np.asarray(found.get(upper, 0.0) - found.get(lower, 0.0))
             result[item] = net.reshape(2, -1).T.ravel() if item.expr.is_complex() else net
         return result
 
@@ -77,6 +97,37 @@ class Sides(Formulation):
         side = replace(item, kind="inequality", expr=expr, role=Role.SMOOTH, parts=seen)
         self.rows[side] = parts
         return side
+
+    def _is_kinked(self, side: Item) -> bool:
+        return not all(map(is_polyhedral, self.rows[side].rough))
+
+    def _relax(self, item: Item) -> None:
+        pair = self.pairs[item]
+        kinked = [side for side in pair if self._is_kinked(side)]
+        if len(kinked) == 1:
+            parts = {side: self.rows.pop(side) for side in pair}[kinked[0]]
+            exact = replace(kinked[0], parts=parts)
+            self.rows[exact] = parts
+            self.pairs[item] = (exact, pair[1]) if kinked[0] is pair[0] else (pair[0], exact)
+
+    def _balance(self) -> None:
+        """Restate the model in other units, if those read from its data hide a coordinate."""
+        model, compiler, objective = self.model, self.compiler, self.analysis.objective
+        subproblem = model.subproblem
+        assert isinstance(subproblem, ConicSubproblem)
+        rows = [compiler.function(item.expr) for item in (*self.rows, *self.path.sets)]
+        rows.append(compiler.assemble(1, objective.terms, objective.affine))
+        before = model.length / np.sqrt(subproblem.metric)
+        units = balanced_units(compiler.stack(rows), before, self.bounds[1] - self.bounds[0])
+        if (units != before).any():
+            membership = Membership(compiler, list(self.path.sets), units)
+            setup = replace(subproblem.setup, set_violation=membership)
+            self.model = replace(
+                model,
+                subproblem=ConicSubproblem(subproblem.parts, setup, (model.length / units) ** 2),
+                set_violation=membership,
+                probes=(model.probes[0], Point(model.probes[1].z * units / before)),
+            )
 
 
 def _real(expr: cp.Expression) -> cp.Expression:
