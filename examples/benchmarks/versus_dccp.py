@@ -2,8 +2,8 @@
 
 Each method gets one start on a fresh problem for each seed: its own automatic one, except for the
 portfolio, where all start from the optimum without a limit on the assets. The seed also draws the
-data. "dccp, tuned" is the best of a grid of penalty settings for that example, picked in hindsight
-on the same seeds, and the search is not charged to it.
+data, or sets the number of circles (7 to 11). "dccp, tuned" uses Clarabel and the best of a grid of
+penalty settings for that example, picked in hindsight on the same seeds; the search is not timed.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ import sparse_portfolio
 
 FEASIBLE = 1e-4  # the largest violation of a success
 TIE = 1e-3  # objectives this near, relative to the example's scale, count as equal
-GRID = list(product((0.001, 0.1, 1, 10), (1.2, 2)))  # the first penalty, and its growth
+GRID = list(product((0.005, 0.1, 1, 10), (1.2, 2)))  # the first penalty, and its growth
 HEADER = ["example", "method", "success", "best", "objective", "violation", "time (s)", "failures"]
 LEGEND = f"""\
 - success: runs that end `optimal` with every constraint met to {FEASIBLE:g}.
