@@ -15,6 +15,7 @@ import numpy as np
 
 from cvxpy_fpa.algorithms.curvature import curvature_rows, newton_cost
 from cvxpy_fpa.algorithms.model import Constraints, LocalModel, Solution, SubproblemFailure
+from cvxpy_fpa.algorithms.pace import Pace
 from cvxpy_fpa.algorithms.search import LineSearch
 from cvxpy_fpa.algorithms.steps import Step
 from cvxpy_fpa.algorithms.stopping import Reading
@@ -24,7 +25,6 @@ from cvxpy_fpa.arrays import EPSILON, Array, Matrix, Point
 CONTINUATION = 0.7  # how fast a relaxed level returns to the true one
 SLOWEST_CONTINUATION = 0.92  # while the iterates lag behind it
 CONIC_PLAIN_STEPS = 4  # a conic subproblem often finishes in this many steps unaided
-NEWTON_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -53,21 +53,10 @@ class Accelerator:
         self.origin: Point | None = origin
         self.working_set = WorkingSet(self.model)
         self.waiting = 0 if self.model.subproblem.cheap else CONIC_PLAIN_STEPS
-        self.steps = 0
-        self.newton_after = newton_cost(self.model)
-        self.newton_steps_left = NEWTON_STEPS
+        self.pace = Pace(newton_cost(self.model), budget, search.settings.tol)
         self.newton_beta = 0.0
-        self.budget = budget + (self.newton_after if self.newton_after < np.inf else 0)
         self.growth = 4.0
         self.multipliers = np.zeros(self.model.constraints.size)
-
-    @property
-    def exhausted(self) -> bool:
-        return self.steps >= self.budget
-
-    @property
-    def uses_newton(self) -> bool:
-        return self.steps >= self.newton_after and self.newton_steps_left > 0
 
     def run(self, x: Point, value: float) -> Iterator[Step]:
         """Yield feasible points that improve on ``x``, until the sequence settles or stalls."""
@@ -78,8 +67,7 @@ class Accelerator:
         try:
             yield from self._run(x, value, origin or x)
         except SubproblemFailure:
-            self.steps += 10
-            self.newton_steps_left -= 10 * self.uses_newton
+            self.pace.failure()
         finally:
             self.working_set.widen()
 
@@ -95,18 +83,23 @@ class Accelerator:
             # Weights of a concave loss taken at an infeasible point mislead.
             majorants = model.constraints.majorants(feasible)
             looseness, relaxation = self._relax(majorants, y, looseness, residual)
-            move = self._advance(y, majorants, relaxation)
+            newton, systems = self.pace.uses_newton, model.subproblem.systems
+            move = self._advance(y, majorants, relaxation, newton)
             previous, u = u, move.solution.point
             drop = abs(model.objective(u) - model.objective(previous))
             reading = search.gauge.read(move.local, move.solution, move.beta, drop)
             self._limit_step_sizes(reading)
             residual = reading.residual
+            if newton:
+                self.pace.newton_step(model.subproblem.systems - systems)
+            else:
+                self.pace.first_order_step(residual if looseness == 1 else np.inf)
 
             arrived = looseness == 1 and reading.settled
             progress = looseness > 1 or reading.residual < 0.9 * best_residual
             best_residual = reading.residual if progress and looseness == 1 else best_residual
             idle = 0 if progress else idle + (1 if move.curvature is None else 10)
-            last = idle >= patience or self.exhausted or (arrived and self.working_set.exact)
+            last = idle >= patience or self.pace.exhausted or (arrived and self.working_set.exact)
 
             step = self._candidate(move, reading, value, nearby=last)
             if step is not None:
@@ -126,7 +119,7 @@ class Accelerator:
             else:
                 self.working_set.update(move.local, move.solution, move.beta)
             uphill = (model.subproblem.metric * (y.z - u.z)) @ (u.z - previous.z) > 0
-            streak = 0 if uphill or self.uses_newton else streak + 1
+            streak = 0 if uphill or newton else streak + 1
             y = u.towards(previous, -(streak - 1) / (streak + 2)) if streak > 1 else u
             if not np.isfinite(model.objective(y)):
                 y, streak = u, 0
@@ -144,14 +137,13 @@ class Accelerator:
         looseness = max(1.0, rate * min(looseness, needed, 1e16))
         return looseness, (looseness - 1) * depths
 
-    def _advance(self, y: Point, majorants: Constraints, relaxation: Array | float) -> _Move:
+    def _advance(
+        self, y: Point, majorants: Constraints, relaxation: Array | float, newton: bool
+    ) -> _Move:
         """Solve the subproblem at ``y`` with a step size that fits the Lagrangian's curvature."""
         model, search = self.model, self.search
-        newton = self.uses_newton
         if newton:
             self.working_set.widen()
-            self.newton_steps_left -= 1
-        self.steps += 1
         local = model.linearise(y, majorants)
         if not local.finite:
             raise SubproblemFailure("the free sequence left the domain")

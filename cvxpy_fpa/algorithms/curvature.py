@@ -28,13 +28,13 @@ def curved_parts(
 
 
 def newton_cost(model: Model) -> float:
-    """Estimate what a solve by Newton steps costs, in first-order steps. Infinite if unfit."""
+    """Estimate what one Newton system costs, in first-order steps. Infinite if unfit."""
     size = model.subproblem.metric.size
     parts = curved_parts(model, model.constraints, np.ones(model.constraints.size))
     if not parts:
         return np.inf
     if size <= FINITE_DIFFERENCE_SIZE:
-        return 15.0
+        return 0.5
     maps = [inner for function, _ in parts for inner in function.inner()]
     rows = sum(inner.size for inner in maps)
     system = min(rows, size)
@@ -47,7 +47,7 @@ def newton_cost(model: Model) -> float:
         return np.inf
     # In units of one matrix entry read; factorisations run about twenty times faster per flop.
     first_order = 1e6 + 2 * sum(product.entries for product in model.products)
-    return 30 * (1e6 + 4 * rows * size + system**3 / 10) / first_order
+    return (1e6 + 4 * rows * size + system**3 / 10) / first_order
 
 
 def curvature_rows(
@@ -65,6 +65,7 @@ def curvature_rows(
             function.inner(), function.inner_curvatures(point, cotangent), strict=True
         )
     ]
+    blocks += [model.extra_curvature(point)] if model.extra_curvature else []
     rows = dense(stack_rows(blocks, size))
     if rows.shape[0] > size:
         return _factor(rows.T @ rows)

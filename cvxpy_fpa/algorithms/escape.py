@@ -32,7 +32,7 @@ def escape(search: LineSearch, x: Point, value: float, reading: Reading, k: int)
 
     small = x.z.size <= SMALL_MODEL
     kinks = offsets(KINK_RADIUS, 3 if small else 1) if model.kinked else []
-    probes = [(offset, 0) for offset in kinks if _crosses_a_kink(model, x, offset)]
+    probes = [(offset, 0) for offset in kinks if crosses_a_kink(model, x, offset)]
     # A large model that has moved is unlikely to sit on a saddle, and probing it is costly.
     if small or k <= 3:
         probes += [(offset, SADDLE_STEPS) for offset in offsets(SADDLE_RADIUS, 1)]
@@ -49,7 +49,8 @@ def escape(search: LineSearch, x: Point, value: float, reading: Reading, k: int)
     return None
 
 
-def _crosses_a_kink(model: Model, x: Point, offset: Array) -> bool:
+def crosses_a_kink(model: Model, x: Point, offset: Array) -> bool:
+    """Whether the subgradient of P2, or of a subtracted term, jumps along the offset."""
     nearby = Point(x.z + offset)
     for function in model.kinked:
         ones = np.ones(function.size)

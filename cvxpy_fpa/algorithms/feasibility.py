@@ -8,17 +8,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.algorithms.acceleration import Accelerator
 from cvxpy_fpa.algorithms.functions import AffineMap
-from cvxpy_fpa.algorithms.loop import fpa
+from cvxpy_fpa.algorithms.loop import rough_descent
 from cvxpy_fpa.algorithms.model import Constraints, LocalModel, Model, Shape, SubproblemFailure
 from cvxpy_fpa.algorithms.retraction import ROUNDING
-from cvxpy_fpa.algorithms.search import LineSearch
 from cvxpy_fpa.algorithms.steps import Clock, Settings
-from cvxpy_fpa.arrays import Array, Matrix, Point
+from cvxpy_fpa.arrays import Array, Matrix, Point, dense, stack_rows
 
 DEPTHS = (0.1, 1e-3, 1e-6)  # how far inside to aim, relative to each row's scale
-FIRST_ORDER_STEPS = 400
+FIRST_ORDER_STEPS = 200
 ELASTIC_STEPS = 40
 
 
@@ -47,6 +45,12 @@ class Violation:
 
     def jacobian(self, point: Point) -> Matrix:
         return self.pullback(point, np.ones(1))[None]
+
+    def gauss_newton_rows(self, point: Point) -> Matrix:
+        """Return the violated rows' gradients, whose products make up most of the Hessian."""
+        violated = np.flatnonzero(self._excess(point))
+        jacobian = stack_rows([f.jacobian(point) for f, _ in self.parts], point.z.size)
+        return dense(jacobian[violated]) / self.scales[violated, None]
 
     def inner(self) -> Sequence[AffineMap]:
         return [inner for function, _ in self.parts for inner in function.inner()]
@@ -110,19 +114,9 @@ def _first_order_steps(
         curved=violation,
         constraints=Constraints([]),
         subproblem=model.subproblem.without_objective(),
-        convex=True,  # only to skip the search for saddles
+        extra_curvature=violation.gauss_newton_rows,
     )
-    if not np.isfinite(easier.objective(x)):
-        return
-    own = replace(settings, tol=1e-5, accelerate=True, beta_min=None, beta_max=None)
-    search = LineSearch(easier, own, clock, x, None)
-    accelerator = Accelerator(search, x, FIRST_ORDER_STEPS)
-    steps = fpa(search, x, accelerator, easier.objective(x))
-    try:
-        for _, step in zip(range(5 * FIRST_ORDER_STEPS), steps, strict=False):
-            yield step.point
-    finally:
-        steps.close()
+    return rough_descent(easier, x, settings, clock, FIRST_ORDER_STEPS, 1e-4)
 
 
 def _elastic_steps(

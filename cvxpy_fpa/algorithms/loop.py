@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
 from cvxpy_fpa.algorithms.acceleration import Accelerator
 from cvxpy_fpa.algorithms.escape import escape
-from cvxpy_fpa.algorithms.model import SubproblemFailure
+from cvxpy_fpa.algorithms.model import Model, SubproblemFailure
 from cvxpy_fpa.algorithms.search import LineSearch
-from cvxpy_fpa.algorithms.steps import Ending, Steps, Stop
+from cvxpy_fpa.algorithms.steps import Clock, Ending, Settings, Steps, Stop
 from cvxpy_fpa.arrays import Point
 
 IDLE_STEPS = 3
@@ -46,5 +53,18 @@ def fpa(search: LineSearch, x: Point, accelerator: Accelerator | None, value: fl
                 return Ending(stop, reading.residual, attempt.solution)
             x, value, idle = better.point, better.objective, 0
             yield better
-        elif accelerator is not None and accelerator.exhausted:
+        elif accelerator is not None and accelerator.pace.exhausted:
             return Ending(Stop.SLOW, reading.residual, attempt.solution)
+
+
+def rough_descent(
+    model: Model, x: Point, settings: Settings, clock: Clock, budget: int, tol: float
+) -> Iterator[Point]:
+    """Yield the loop's iterates on an auxiliary model, for about ``budget`` steps."""
+    model = replace(model, convex=True)  # only to skip the search for saddles
+    if not np.isfinite(model.objective(x)):
+        return
+    own = replace(settings, tol=tol, accelerate=True, beta_min=None, beta_max=None)
+    search = LineSearch(model, own, clock, x, None)
+    with closing(fpa(search, x, Accelerator(search, x, budget), model.objective(x))) as steps:
+        yield from (step.point for step in islice(steps, 5 * budget))

@@ -146,6 +146,7 @@ class Subproblem(Protocol):
     accuracy: float  # relative error of its solutions
     longest_step: float  # in lengths of the point; longer ones lose accuracy
     cheap: bool  # whether a solve costs about as much as a gradient
+    systems: int  # Newton systems solved so far
 
     def solve(
         self,
@@ -182,6 +183,10 @@ class Model:
         The rest: smooth terms minus P2.
     curved : Function or None
         Those linearised terms that are not concave, and so limit the step size.
+    extra_curvature : callable or None
+        Rows of curvature that ``curved`` does not report.
+    convex_part : Function or None
+        ``linearised`` without P2, if the objective has convex terms and none of unknown curvature.
     kinked : sequence of Function
         The subtracted nonsmooth terms of the objective and the constraints.
     set_violation : callable
@@ -203,6 +208,8 @@ class Model:
     probes: tuple[Point, Point]
     constant: float = 0.0
     curved: Function | None = None
+    extra_curvature: Callable[[Point], Matrix] | None = None
+    convex_part: Function | None = None
     kinked: Sequence[Function] = ()
     products: Sequence[Product] = ()
     convex: bool = False

@@ -14,7 +14,7 @@ from cvxpy_fpa.algorithms.retraction import retract
 from cvxpy_fpa.algorithms.steps import Clock, Settings
 from cvxpy_fpa.arrays import Point
 
-NONCONVEX_ATTEMPTS = 8
+FIRST_ORDER_ATTEMPTS, CONIC_ATTEMPTS = 3, 8
 DOMAIN_ATTEMPTS = 24
 REWEIGHTINGS = 50
 
@@ -152,9 +152,12 @@ def _search(
     """Descend on the violation, from fresh random points if the constraints are not convex."""
     radius = max(model.reach(x) / np.sqrt(x.z.size), model.length)
     guess = x
-    for attempt in range(1 if model.constraints.convex else NONCONVEX_ATTEMPTS):
+    attempts = FIRST_ORDER_ATTEMPTS if model.subproblem.cheap else CONIC_ATTEMPTS
+    for attempt in range(1 if model.constraints.convex else attempts):
         if attempt:
-            spread = radius * (1e-2 if attempt == 1 else 2.0 ** (attempt // 2 - 1))
+            spread = radius * (
+                1e-2 if attempt == 1 else 2.0 ** (attempt // 2 - 1 + model.subproblem.cheap)
+            )
             guess = project(model, Point(x.z + spread * model.random_direction(rng)))
         point = descend(model, guess, settings, clock, deep)
         if model.interior is not None and not np.isfinite(model.objective(point)):

@@ -16,6 +16,8 @@ from cvxpy_fpa.solving.formulation import Formulation
 from cvxpy_fpa.subproblem.cone_size import conic_size
 
 WHOLE_AT_ONCE = 2e5  # the conic size up to which the solver holds every convex part from the start
+HAND_OVER = 3e6  # and up to which a slow run is handed to it
+SLOW_AFTER = 300  # first-order steps, for a small model
 
 
 class Choices:
@@ -46,6 +48,24 @@ class Choices:
         """Return the formulation that holds every convex part exactly, if it is small enough."""
         whole, size = self._whole
         return whole if size <= min(limit, self.options.conic_limit) else None
+
+    def patience(self, current: Formulation) -> float:
+        """Return the number of first-order steps that cost about as much as a hand-over."""
+        if not self._may_hand_over(current):
+            return np.inf
+        # A sparse matrix's factors fill in, unless it has very few entries to a row.
+        sides = [(p.entries, min(p.matrix.shape)) for p in current.analysis.compiler.products]
+        filled = sum(max(entries, min(k * k, entries**2 / (3 * k))) for entries, k in sides)
+        return SLOW_AFTER * (1 if current.mode == "prox" else 0.1) * (1 + filled / 1e5)
+
+    def successor(self, current: Formulation) -> Formulation | None:
+        """Return the formulation to hand a slow or stuck run to, if there is one."""
+        return self.whole(HAND_OVER) if self._may_hand_over(current) else None
+
+    def _may_hand_over(self, current: Formulation) -> bool:
+        free_to_choose = self.options.accelerate and self.options.subproblem != "prox"
+        explicit = not any(product.matrix_free for product in current.model.products)
+        return free_to_choose and explicit and current.mode != "whole"
 
     def convex_part_is_empty(self) -> bool:
         """Whether the conic solver proves that the convex constraints have no solution."""

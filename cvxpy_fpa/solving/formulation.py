@@ -116,6 +116,7 @@ class Formulation:
         def kept_value(point: Point) -> float:
             return plan.value(point.z) if plan and mode == "prox" else float(kept.value(point)[0])
 
+        relaxable = (parts.rough or parts.convex) and not (parts.smooth or analysis.is_convex)
         self.model = Model(
             kept=kept_value,
             linearised=linearised,
@@ -126,6 +127,7 @@ class Formulation:
             probes=(origin, origin.towards(unit, length)),
             constant=constant,
             curved=curved,
+            convex_part=compiler.assemble(1, bent, slope) if relaxable else None,
             kinked=self._kinked([parts, *(item.parts for item in items if item.parts)]),
             products=compiler.products,
             convex=analysis.is_convex,

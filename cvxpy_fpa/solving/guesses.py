@@ -48,6 +48,17 @@ class Guess:
     def warm(self) -> bool:
         return self.number == 0 and not np.isnan(self.given).all()
 
+    @property
+    def may_relax(self) -> bool:
+        """Whether to begin near the relaxation's optimum: by default, and every third restart."""
+        return self.number % 3 == 0 and not self.warm
+
+    def near(self, model: Model, centre: Point, rng: np.random.Generator) -> Point:
+        """Return a point close enough to keep the centre's shape, but not its symmetries."""
+        spread = rng.uniform(0.2, 1.0) if self.number else JITTER / 10
+        length = max(model.reach(centre) / np.sqrt(centre.z.size), JITTER * model.length)
+        return Point(centre.z + spread * length * model.random_direction(rng))
+
     def point(self, formulation: Formulation, rng: np.random.Generator) -> Point:
         model, missing = formulation.model, np.isnan(self.given)
         if self.number:

@@ -12,6 +12,7 @@ from cvxpy_fpa.algorithms.acceleration import Accelerator
 from cvxpy_fpa.algorithms.esqm import esqm, feasible_near
 from cvxpy_fpa.algorithms.loop import fpa
 from cvxpy_fpa.algorithms.model import Model, Solution, SubproblemFailure
+from cvxpy_fpa.algorithms.relaxation import relaxed_guess
 from cvxpy_fpa.algorithms.search import LineSearch
 from cvxpy_fpa.algorithms.starts import NoStart, Start, enter_domain, find_start
 from cvxpy_fpa.algorithms.steps import Clock, Ending, OutOfTime, Step, Steps, Stop
@@ -25,8 +26,6 @@ from cvxpy_fpa.solving.guesses import Guess, checked_slater
 from cvxpy_fpa.solving.opening import open_run
 from cvxpy_fpa.solving.outcome import History, Outcome
 
-HAND_OVER = 3e6  # the conic size up to which a slow run is handed to the conic solver
-SLOW_AFTER = 300  # first-order steps, for a small model
 START_GRACE = 1.0  # seconds past the time limit that a first feasible point is worth
 GAVE_UP = (Stop.SLOW, Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED)
 
@@ -159,6 +158,10 @@ class Run:
         guess = self.guess.point(formulation, self.rng)
         model, x = enter_domain(formulation.model, guess, self.rng)
         self.guess.check_gradients(self.analysis, x)
+        if self.settings.accelerate and self.guess.may_relax:
+            relaxed = relaxed_guess(model, x, self.settings, self.clock, self.rng)
+            if relaxed is not None:
+                model, x = enter_domain(model, self.guess.near(model, relaxed, self.rng), self.rng)
         slater = self.slater if formulation is self.formulation else None
         hint = self.analysis.memory.get("slater") if self.guess.warm else None
         return model, find_start(model, x, slater, hint, self.settings, self.clock, self.rng)
@@ -167,25 +170,18 @@ class Run:
         search = LineSearch(model, self.settings, self.clock, start.point, start.slater)
         accelerator = None
         if self.settings.accelerate:
-            budget = SLOW_AFTER * (1 if model.subproblem.cheap else 0.1)
-            budget *= 1 + sum(product.entries for product in model.products) / 1e5
-            limited = self._may_hand_over and not patient
-            accelerator = Accelerator(search, start.origin, budget if limited else np.inf)
+            budget = np.inf if patient else self._choices.patience(self.formulation)
+            accelerator = Accelerator(search, start.origin, budget)
         value = self.history.lowest(model.objective(start.point))
         ending = yield from fpa(search, start.point, accelerator, value)
         if ending.solution is not None:
             self._last = (self.formulation, ending.solution)
         return ending
 
-    @property
-    def _may_hand_over(self) -> bool:
-        free_to_choose = self.options.accelerate and self.options.subproblem != "prox"
-        return free_to_choose and self.formulation.mode != "whole"
-
     def _rescue(self, model: Model, start: Start, ending: Ending) -> Steps:
         """Go on with the convex parts held whole by the conic solver, if the model is small."""
         assert self.best is not None
-        whole = self._choices.whole(HAND_OVER) if self._may_hand_over else None
+        whole = self._choices.successor(self.formulation)
         if whole is None:
             if ending.stop is not Stop.SLOW:
                 return ending

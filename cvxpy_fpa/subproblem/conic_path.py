@@ -39,6 +39,7 @@ class ConicSubproblem:
 
     longest_step = 1e5
     cheap = False
+    systems = 0
 
     def __init__(self, parts: ConicParts, setup: ConicSetup, metric: Array) -> None:
         self.parts, self.setup, self.metric = parts, setup, metric

@@ -96,6 +96,7 @@ class MultiplierNewton:
     def __init__(self, prox: Prox, base: Array, step: Array, rows: Rows) -> None:
         self.prox, self.base, self.step, self.rows = prox, base, step, rows
         self.sizes = abs(rows.matrix)
+        self.systems = 0
         self.weights = (self.sizes * self.sizes) @ step + rows.compliance
         self.fixed_scale = np.abs(rows.values) + self.sizes @ np.abs(rows.center)
 
@@ -144,6 +145,7 @@ class MultiplierNewton:
         chosen = np.flatnonzero(moving)
         matrix = rows.matrix if moving.all() else rows.matrix[chosen]
         hessian = self._hessian(dual, matrix)
+        self.systems += 1
         extra = rows.compliance[chosen]
         extra = np.where(extra > 0, extra, damping * self.weights[chosen])
         if sp.issparse(hessian):

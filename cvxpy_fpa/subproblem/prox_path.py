@@ -35,6 +35,7 @@ class ProxSubproblem:
     accuracy = 8 * EPSILON
     longest_step = 1e3
     cheap = True
+    systems = 0
 
     def __init__(
         self, plan: ProxPlan, polyhedron: Polyhedron, metric: Array, prox: Prox | None = None
@@ -125,6 +126,8 @@ class ProxSubproblem:
             except SubproblemFailure:
                 self._guesses.pop(count, None)
                 raise
+            finally:
+                self.systems += newton.systems
         self._guesses[count] = dual.multipliers[:hard]
 
         def set_duals() -> dict[Any, Array]:
