@@ -13,11 +13,10 @@ import numpy as np
 
 from cvxpy_fpa.algorithms.steps import Clock, Stop
 from cvxpy_fpa.analysis import analyse
-from cvxpy_fpa.errors import OptionError
 from cvxpy_fpa.options import ESQM, FPA, read_options
 from cvxpy_fpa.reporting.log import Log
 from cvxpy_fpa.reporting.replay import remember
-from cvxpy_fpa.reporting.report import Report
+from cvxpy_fpa.reporting.report import Report, checked_method
 from cvxpy_fpa.solving.iterate import Iterate
 from cvxpy_fpa.solving.outcome import Outcome
 from cvxpy_fpa.solving.restarts import Starts
@@ -55,9 +54,7 @@ def iterate(
     FPAError
         At the call, if an option or the model is outside the rules.
     """
-    if method not in (FPA, ESQM):
-        raise OptionError(f"method must be {FPA!r} or {ESQM!r}, not {method!r:.60}.")
-    return _Call(problem, method, options).iterates(frames_to_user=1)
+    return _Call(problem, checked_method(method), options).iterates(frames_to_user=1)
 
 
 class _Call:

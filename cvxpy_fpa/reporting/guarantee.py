@@ -32,7 +32,7 @@ def find_guarantee(
 ) -> Guarantee:
     if path.name == "dccp":
         return Guarantee(
-            "none", "none. dccp's iterates may be infeasible; its answer is checked afterwards."
+            "none", "none. dccp's iterates may be infeasible; its answer is checked and refined."
         )
     if method == ESQM:
         return Guarantee(

@@ -37,9 +37,7 @@ class Log:
         if self._printed is None:
             _section("Iterations")
             print(_HEADER)
-        elif current.time - self._printed.time < LONGEST_SILENCE and current.k % 10 ** (
-            len(str(current.k)) - 1
-        ):
+        elif not _is_round(current.k) and current.time - self._printed.time < LONGEST_SILENCE:
             self._skipped = current
             return
         self._print_row(current)
@@ -77,6 +75,8 @@ class Log:
         if np.isfinite(extra["kkt_residual"]):
             lines["KKT residual"] = f"{extra['kkt_residual']:.2e}"
         lines["Iterations"] = stats.num_iters
+        if "dccp_iterations" in extra:
+            lines["Iterations"] = f"{stats.num_iters}, after {extra['dccp_iterations']} of dccp"
         lines["Time"] = f"{stats.setup_time:.3g} s of set-up, {stats.solve_time:.3g} s of solving"
         _section("Summary")
         print(*(f"{name:<15}{text}" for name, text in lines.items()), sep="\n", flush=True)
@@ -92,6 +92,10 @@ class Log:
             f"{row.beta:9.2e} {row.tau:9.2e} {row.time:7.2f}s  {row.kind}",
             flush=True,
         )
+
+
+def _is_round(number: int) -> bool:
+    return len(str(number).rstrip("0")) == 1
 
 
 def _section(title: str) -> None:

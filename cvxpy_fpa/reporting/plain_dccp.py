@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
@@ -28,7 +29,9 @@ def prepare_dccp(problem: cp.Problem, options: Mapping[str, Any]) -> Callable[[]
 
     def solve() -> tuple[str, int]:
         solver = DCCP(problem, settings=settings, **for_solver)
-        solver()
+        with warnings.catch_warnings():  # as in dccp.dccp, which does not tell its iterations
+            warnings.filterwarnings("ignore", "Reading from a sparse", RuntimeWarning)
+            solver()
         return problem.status, solver.iter.k
 
     return solve

@@ -12,13 +12,15 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_fpa import compat
+from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.analysis import Analysis, Item, Role, analyse, choose_path
-from cvxpy_fpa.errors import DataError, ModelError, require_problem
+from cvxpy_fpa.errors import DataError, ModelError, OptionError, require_problem
 from cvxpy_fpa.formulas import formula
-from cvxpy_fpa.options import FPA, Options, read_options
+from cvxpy_fpa.options import ESQM, FPA, Options, read_options
 from cvxpy_fpa.reporting import display
 from cvxpy_fpa.reporting.guarantee import find_guarantee
 from cvxpy_fpa.reporting.terms import linear_terms, sum_text, weighted
+from cvxpy_fpa.solving.formulation import Formulation
 
 MOST_ROWS = 12  # with more constraints, each role shows only its first two
 _INDENT = 15
@@ -81,11 +83,11 @@ class Report(display.Displayed):
         ]
 
     def __repr__(self) -> str:
-        lines = []
+        lines, indent = [], max(_INDENT, *(len(row[0]) + 1 for row in self._rows))
         for heading, text, role in self._rows:
-            wrapped = textwrap.wrap(text, display.WIDTH - _INDENT, break_on_hyphens=False)
+            wrapped = textwrap.wrap(text, display.WIDTH - indent, break_on_hyphens=False)
             for line in wrapped + [f"-> {role}"] * bool(role):
-                lines.append(f"{heading:<{_INDENT - 1}} {line}")
+                lines.append(f"{heading:<{indent}}{line}")
                 heading = ""
         return "\n".join(lines)
 
@@ -124,12 +126,18 @@ def analyze(problem: cp.Problem, *, show: bool = True, **options: Any) -> Report
     FPAError
         If an option or the model is outside the rules. The message says why.
     """
-    method = options.pop("method", FPA)
+    method = checked_method(options.pop("method", FPA))
     checked = read_options(options, method)
-    report = Report(analyse(problem), checked, method)
+    report = Report(_solvable(analyse(problem), checked), checked, method)
     if show:
         display.show(report)
     return report
+
+
+def checked_method(method: str) -> str:
+    if method not in (FPA, ESQM):
+        raise OptionError(f"method must be {FPA!r} or {ESQM!r}, not {method!r:.60}.")
+    return method
 
 
 def is_fpa(problem: cp.Problem) -> bool:
@@ -148,10 +156,22 @@ def is_fpa(problem: cp.Problem) -> bool:
     require_problem(problem)
     try:
         with _stand_in_values(problem) as stood_in:
-            analyse(problem, reuse=not stood_in)
+            _solvable(analyse(problem, reuse=not stood_in), Options())
     except (ModelError, DataError):
         return False
     return True
+
+
+def _solvable(analysis: Analysis, options: Options) -> Analysis:
+    """Raise the error that a solve would, if the conic path needs a term with no conic form."""
+    everything = [analysis.objective, *(item.parts for item in analysis.items if item.parts)]
+    traits = analysis.splitter.traits
+    if not all(traits(term.expr).conic for parts in everything for term in parts.terms):
+        path = choose_path(analysis, options.subproblem, options.keep)
+        if path.name == "conic":
+            with np.errstate(all="ignore"):
+                Formulation(analysis, path, options, Clock(), "conic")
+    return analysis
 
 
 @contextmanager

@@ -36,7 +36,8 @@ class Iterate:
     time : float
         Seconds since the call began.
     kind : str
-        ``"plain"`` (the paper's step), ``"momentum"``, ``"newton"``, ``"escape"`` or ``"esqm"``.
+        ``"plain"`` (the paper's step), ``"momentum"``, ``"newton"``, ``"escape"``, ``"esqm"``,
+        or ``"dccp"`` for the point that a hand-over returned.
     start : int
         The start that it belongs to: 0, or the number of a restart.
     """
