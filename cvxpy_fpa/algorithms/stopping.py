@@ -67,7 +67,8 @@ class Gauge:
         size = max(magnitude, self.floor)
         gradient = max(
             model.gradient_size(local.slope),
-            model.gradient_size(solution.multipliers @ local.jacobian),
+            # Stands in for P1's subgradient. The cap is for degenerate rows' huge multipliers.
+            min(model.gradient_size(solution.multipliers @ local.jacobian), 1e2 * size / reach),
             1e-2 * size / reach,
             1e-4 * self.typical / max(reach, self.span),
         )
