@@ -101,3 +101,9 @@ def test_each_run_has_its_own_options():
 def test_bad_arguments(arguments):
     with pytest.raises(fpa.OptionError):
         fpa.compare(model()[0], **arguments)
+
+
+def test_automatic_start_avoids_the_origin():
+    x = cp.Variable(2)
+    for row in fpa.compare(cp.Problem(cp.Maximize(cp.norm2(x)), [cp.abs(x) <= 1])):
+        assert row.objective == pytest.approx(np.sqrt(2), rel=1e-4), row

@@ -133,3 +133,9 @@ def test_mistakes_are_named(ax, monkeypatch):
     monkeypatch.delattr("matplotlib.pyplot")
     with pytest.raises(fpa.FPAError, match=r"\[plot\]"):
         fpa.plot_history(problem)
+
+
+def test_path_leaves_a_critical_origin(ax):
+    x = cp.Variable(2, bounds=[-1, 1])
+    fpa.plot_path(cp.Problem(cp.Maximize(cp.sum_squares(x))), ax)
+    assert np.abs(points(ax, "solution")) == pytest.approx(1)

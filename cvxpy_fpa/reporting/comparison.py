@@ -13,13 +13,13 @@ import numpy as np
 
 from cvxpy_fpa.arrays import dense
 from cvxpy_fpa.errors import FPAError, OptionError, quote
-from cvxpy_fpa.method import iterate
 from cvxpy_fpa.options import ESQM, FPA, read_options
 from cvxpy_fpa.reporting import display
 from cvxpy_fpa.reporting.plain_dccp import prepare_dccp
 from cvxpy_fpa.reporting.trial import Values, is_complete, present_values, trial
 
 DCCP = "dccp"
+NUDGE = 0.1  # much closer to the origin, dccp stops at once
 _HEADER = ("method", "status", "objective", "violation", "iterations", "time (s)")
 
 
@@ -98,7 +98,8 @@ def compare(
     """Run several methods from one start, and leave the problem as it was.
 
     The start is the variables' values. If some have none, it is the first feasible point that FPA
-    finds. A method that raises an error becomes a row with the status ``"failed"``.
+    finds, moved off the origin. A method that raises an error becomes a row with the status
+    ``"failed"``.
 
     Parameters
     ----------
@@ -154,18 +155,25 @@ def _read_runs(methods: Any, shared: dict[str, Any]) -> list[tuple[str, str, dic
 
 def _completed(problem: cp.Problem, start: Values, options: dict[str, Any]) -> Values:
     """Return FPA's first feasible point, or failing that the start filled in at random."""
-    quiet: dict[str, Any] = {**options, "max_iter": 0, "restarts": 0}
-    quiet |= {"verbose": False, "callback": None}
-    with trial(problem, start) as twin, suppress(FPAError):  # the rows will tell of the error
-        for _ in iterate(twin, **quiet):
-            break
+    found = _first_feasible(problem, start, options)
+    if found is not None and any(np.any(value) for value in found.values()):
+        return found
+    # The origin is critical for symmetric models, and a kink at which dccp has no gradient.
+    rng = np.random.default_rng(options.get("seed") or 0)
+    nudged = {
+        v: np.asarray(dense(v.project(NUDGE * rng.standard_normal(v.shape)))) if x is None else x
+        for v, x in start.items()
+    }
+    return (found and _first_feasible(problem, nudged, options)) or nudged
+
+
+def _first_feasible(problem: cp.Problem, start: Values, options: dict[str, Any]) -> Values | None:
+    quiet: dict[str, Any] = {"max_iter": 0, "restarts": 0, "verbose": False, "callback": None}
+    with trial(problem, start) as twin, suppress(FPAError, Warning):  # the rows will tell
+        twin.solve(method=FPA, **options | quiet)
         if is_complete(found := present_values(twin)):
             return found
-    rng = np.random.default_rng(options.get("seed") or 0)
-    return {
-        v: np.asarray(dense(v.project(rng.standard_normal(v.shape)))) if value is None else value
-        for v, value in start.items()
-    }
+    return None
 
 
 def _run(

@@ -36,7 +36,7 @@ def draw(ax: Axes, plane: Plane, course: Course, steps: int) -> None:
     anchors = [pack(it.anchor) for it in detailed if it.anchor]
     ends = [] if course.end is None else [course.end]
     in_view = [*path[: None if ends else 5], *ends, *anchors]  # with no end, it may have diverged
-    in_view += [pack(it.subproblem_values) for it in detailed]
+    in_view += [pack(point) for it in detailed for point in (it.center, it.subproblem_values)]
     window = _frame(ax, plane, np.array(in_view or [[0.0, 0.0]]))
 
     _draw_problem(ax, plane, window)

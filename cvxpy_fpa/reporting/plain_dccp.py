@@ -25,7 +25,7 @@ def prepare_dccp(problem: cp.Problem, options: Mapping[str, Any]) -> Callable[[]
         problem, options = _lifted(problem), {"tau_ini": LIFTED_PENALTY, **options}
     names = {field.name for field in fields(DCCPSettings)}
     settings = DCCPSettings(**{name: value for name, value in options.items() if name in names})
-    for_solver = {name: value for name, value in options.items() if name not in names}
+    for_solver = {"solver": cp.CLARABEL} | {k: v for k, v in options.items() if k not in names}
 
     def solve() -> tuple[str, int]:
         solver = DCCP(problem, settings=settings, **for_solver)

@@ -44,7 +44,7 @@ class Plane:
         if self.layout.size != 2:
             raise DataError(
                 "plot_path needs exactly two variables (a 2-vector or two scalars), and this "
-                f"problem has {self.layout.size}. Use plot_history."
+                f"problem has {self.layout.size} real unknowns. Use plot_history."
             )
         items = [normal_form(constraint, "") for constraint in problem.constraints]
         self._objective = compiler.function(problem.objective.expr)

@@ -83,7 +83,8 @@ def plot_path(
         the retraction. The first ones that retract are chosen.
     **options
         The options of ``solve``, and ``method``. Here the defaults are ``accelerate=False``, which
-        is the paper's algorithm, and ``max_iter=1000``.
+        is the paper's algorithm, and ``max_iter=1000``. Acceleration stays on if the automatic
+        start is the origin and the paper's algorithm would not leave it.
 
     Returns
     -------
@@ -94,7 +95,7 @@ def plot_path(
     start, earlier = recall(problem)
     with trial(problem, start) as twin:
         plane = Plane(twin)
-    course = _instructive_course(problem, start, _PATH_OPTIONS | earlier | options)
+    course = _instructive_course(problem, start, earlier | options)
     if holds_solution(problem):
         end = plane.layout.pack(present_values(problem))
         course = course._replace(end=end, solved=problem.status == cp.OPTIMAL)
@@ -106,7 +107,11 @@ def plot_path(
 def _instructive_course(problem: cp.Problem, start: Values, options: dict[str, Any]) -> Course:
     """Return the run from the start. With no start, prefer the longer way from the Slater point."""
     course, layout = _course(problem, start, options), analyse(problem).layout
-    if is_complete(start) or course.slater is None or course.end is None:
+    if is_complete(start) or course.end is None:
+        return course
+    if not course.path.any():  # the origin is critical, and only the default mode would leave it
+        return _course(problem, start, {"accelerate": True} | options)
+    if course.slater is None:
         return course
     longer = _course(problem, layout.unpack(course.slater), options)
     near = 0.02 * norm(course.end - course.slater)
@@ -116,7 +121,7 @@ def _instructive_course(problem: cp.Problem, start: Values, options: dict[str, A
 
 def _course(problem: cp.Problem, start: Values, options: dict[str, Any]) -> Course:
     with trial(problem, start) as twin:
-        iterates = [it for it in iterate(twin, **options) if it.start == 0]
+        iterates = [it for it in iterate(twin, **_PATH_OPTIONS | options) if it.start == 0]
         analysis, end = analyse(twin), present_values(twin)
     pack, slater = analysis.layout.pack, analysis.memory.get("slater")
     first = [iterates[0].center] if iterates else [start] * is_complete(start)
