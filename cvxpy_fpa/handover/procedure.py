@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.arrays import Point
@@ -57,7 +58,7 @@ def run_dccp(
     slacks: list[float] = []
 
     def solve_subproblem() -> float:
-        if clock.remaining() < 0:
+        if clock.elapsed() > clock.limit:
             raise _Halt
         state.cost = _solve_quietly(state.prob, options, lifted.entries > LARGEST_DPP, clock)
         state.k += 1
@@ -97,6 +98,8 @@ def _solve_quietly(problem: cp.Problem, options: Options, recompile: bool, clock
     result = chain.invert(raw, inverse)
     if result.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise _Halt(f"{solver} ended with {result.status}")
+    if not all(np.isfinite(value).all() for value in result.primal_vars.values()):
+        raise _Halt(f"{solver} returned a point that is not finite")
     problem.unpack(result)
     return float(problem.value)
 

@@ -16,7 +16,7 @@ from cvxpy_fpa.handover.restoration import Restorer
 from cvxpy_fpa.handover.sides import Sides
 
 REJECTIONS = 16  # in a row, before the step size counts as collapsed
-PATIENCE = 100  # steps in which the objective has to fall by more than the tolerance
+PATIENCE = 100  # steps in which the residual has to halve, or the objective to fall noticeably
 PROJECTIONS = 3
 EXTENSIONS = 8
 KINK_RADIUS = 1e-7
@@ -46,7 +46,7 @@ class Refinement:
         nearby = Point(x.z + spread * np.random.default_rng(0).random(x.z.size))
         self.gauge = Gauge(self.model, nearby, self.tol)
         self.beta = self.gauge.first_beta(x)
-        values = [self.model.objective(x)]
+        values, least, halved_at = [self.model.objective(x)], np.inf, 0
         while True:
             found = self._descend(x)
             if isinstance(found, Ending):
@@ -59,8 +59,10 @@ class Refinement:
                     return Ending(Stop.DIVERGED)
                 detail = "the iterates grow while the objective levels off"
                 return Ending(Stop.COLLAPSED, found.residual, detail=detail)
-            enough = self.tol * self.model.magnitude(x)
-            if len(values) > PATIENCE and values[-PATIENCE] - values[-1] <= enough:
+            if found.residual < least / 2:
+                least, halved_at = found.residual, len(values)
+            stuck = len(values) > halved_at + PATIENCE
+            if stuck and values[-PATIENCE] - values[-1] <= 1e-3 * (values[0] - values[-1]):
                 return Ending(Stop.SLOW, found.residual)
 
     def _descend(self, x: Point) -> Step | Ending:

@@ -54,6 +54,10 @@ class Restorer:
         self._function = compiler.stack(function for group in functions for function in group)
         self._equality = np.repeat([True, False, True, False], counts)
         self._outside_c = np.repeat([True, True, False, False], counts)
+        self._offset = np.nan_to_num(np.abs(self._function.offset), posinf=0.0)
+        # Near a pole, as of log(x) at zero, a row's own slope would excuse any violation.
+        usual = abs(self._function.jacobian(self.model.probes[1])) @ self.units
+        self._usual = np.where(usual > 0, usual, np.inf)
 
     def is_feasible(self, point: Point) -> bool:
         """Whether C holds to the conic solver's accuracy, and everything else to rounding."""
@@ -127,9 +131,9 @@ class Restorer:
 
     def _rows(self, point: Point) -> _Rows:
         values, jacobian = self._function.value(point), dense(self._function.jacobian(point))
-        offset = np.nan_to_num(np.abs(self._function.offset), posinf=0.0)
         steep = np.nan_to_num(np.abs(jacobian), posinf=0.0)
-        scales = steep @ (np.abs(point.z) + 1e-3 * self.units) + offset
+        floor = np.minimum(steep @ (1e-3 * self.units), self._usual)
+        scales = steep @ np.abs(point.z) + floor + self._offset
         return _Rows(point, values, jacobian, scales)
 
     def _excess(self, values: Array) -> Array:

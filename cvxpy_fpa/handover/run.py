@@ -58,9 +58,9 @@ class HandoverRun:
         self._refinement: Refinement | None = None
         with np.errstate(all="ignore"):
             self.formulation = Sides(analysis, path, options, clock)
+            self._restorer = Restorer(self.formulation, clock)
         self._model = self.formulation.model
         self._check_size()
-        self._restorer = Restorer(self.formulation, clock)
 
     def steps(self) -> Generator[Step, None, None]:
         """Yield feasible points of falling objective until one is critical or a limit is met."""
@@ -187,6 +187,7 @@ class HandoverRun:
             attempt = run_dccp(lifted, start, penalty, self.options, self.clock)
             self._dccp_iterations += attempt.iterations
             failure = attempt.failure
+            self.clock.grace = START_GRACE  # what dccp has gained is lost unless it is restored
             found = restorer.restore(attempt.point, PROJECTIONS)
             self._offer(found)
             if found is not None or (self.best is not None and penalty >= WARM_PENALTY):
@@ -207,4 +208,6 @@ class HandoverRun:
         """Keep a feasible point if it is the best so far. From then on the time limit is strict."""
         objective = self._model.objective
         if point is not None and (self.best is None or objective(point) < objective(self.best)):
-            self.best, self.clock.grace = point, 0.0
+            self.best = point
+        if self.best is not None:
+            self.clock.grace = 0.0

@@ -61,6 +61,7 @@ class Sides(Formulation):
                 self._plain[item] = replace(item, role=Role.SMOOTH, budget=None, balls=None)
                 self.rows[self._plain[item]] = item.parts
         sided = replace(analysis, items=[*sets, *self.rows])
+        options = replace(options, accelerate=True)  # always read a metric from the data
         super().__init__(sided, replace(path, sets=sets), options, clock, "conic")
         self.analysis = analysis  # so that duals are numbered as the user's constraints are
         self._balance()

@@ -73,7 +73,9 @@ class Starts:
 
     def outcome(self, stop: Stop | None = None) -> Outcome:
         """Return the best result so far. ``stop`` says what cut the search short."""
-        candidates = self._unfinished | self._outcomes if stop else self._outcomes
+        candidates = self._outcomes
+        if stop or all(outcome.z is None for outcome in candidates.values()):
+            candidates = self._unfinished | candidates
         winner = _best(candidates)
         best = candidates[winner]
         if stop is None and self._out_of_time and best.stop not in _DECISIVE:
