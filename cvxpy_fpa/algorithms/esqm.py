@@ -56,6 +56,9 @@ def esqm(model: Model, x: Point, settings: Settings, clock: Clock) -> Steps:
             return Ending(
                 Stop.CONVERGED if critical else Stop.COLLAPSED, reading.residual, solution
             )
+        stuck = relaxed and np.array_equal(x.z, local.center.z)
+        if stuck and not abs(local.jacobian[np.flatnonzero(constraints.values(x) > 0)]).sum():
+            return Ending(Stop.COLLAPSED, detail="a violated constraint has no gradient")
         if relaxed:
             beta = 1 / (1 / beta + settings.delta)
 

@@ -71,7 +71,7 @@ def is_feasible(model: Model, x: Point, accuracy: float = ROUNDING) -> bool:
     if (values <= 0).all() or not np.isfinite(values).all():
         return bool((values <= 0).all())
     local = model.linearise(x, model.constraints)
-    return bool((values <= accuracy * local.row_scales(x)).all())
+    return bool((values <= accuracy * model.row_scales(local, x)).all())
 
 
 def descend(model: Model, x: Point, settings: Settings, clock: Clock, deep: bool) -> Point:
@@ -130,12 +130,20 @@ def _elastic_steps(
         return float(np.maximum(model.constraints.values(point) / scales + depth, 0).sum())
 
     beta = 1e2 * max(model.reach(x), model.length) ** 2
+    failures = 0
     for _ in range(ELASTIC_STEPS):
         clock.check()
         local = flat_model(model, x, model.constraints)
         if not local.finite:
             return
-        solution, slack = subproblem.solve_elastic(local, beta, slacks, 1.0, depth * scales)
+        try:
+            solution, slack = subproblem.solve_elastic(local, beta, slacks, 1.0, depth * scales)
+        except SubproblemFailure as failure:
+            failures += 1
+            if failure.proven or failures > 3:
+                raise
+            beta /= 100  # a shorter step is better conditioned
+            continue
         before, after = merit(x), merit(solution.point)
         promised = before - slack.sum()
         if before - after >= 0.1 * promised and after < before:

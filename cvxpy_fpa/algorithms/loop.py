@@ -49,7 +49,8 @@ def fpa(search: LineSearch, x: Point, accelerator: Accelerator | None, value: fl
         if reading.settled or stuck:
             better = escape(search, x, value, reading, k) if settings.accelerate else None
             if better is None:
-                stop = Stop.CONVERGED if reading.residual <= settings.enough else Stop.COLLAPSED
+                critical = reading.residual <= settings.enough and not gauge.strayed(x)
+                stop = Stop.CONVERGED if reading.settled or critical else Stop.COLLAPSED
                 return Ending(stop, reading.residual, attempt.solution)
             x, value, idle = better.point, better.objective, 0
             yield better

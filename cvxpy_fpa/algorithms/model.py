@@ -129,11 +129,11 @@ class Solution:
 
 
 class SubproblemFailure(Exception):
-    """The subproblem has no solution, or none was found. ``proven`` tells which."""
+    """The subproblem has no solution, or none was found. The flags are the solver's proofs."""
 
-    def __init__(self, message: str, proven: bool = False) -> None:
+    def __init__(self, message: str, proven: bool = False, unbounded: bool = False) -> None:
         super().__init__(message)
-        self.proven = proven
+        self.proven, self.unbounded = proven, unbounded
 
 
 class Subproblem(Protocol):
@@ -241,6 +241,16 @@ class Model:
         slope = self.linearised.pullback(point, ONE)
         values = constraints.linearised_values(point)
         return LocalModel(point, slope, constraints, values, constraints.jacobian(point))
+
+    def row_scales(self, local: LocalModel, point: Point) -> Array:
+        """Return the sizes that a constraint's violation is judged against."""
+        scales, inside = local.row_scales(point), self.interior
+        if inside is None:
+            return scales
+        # Next to a pole the slope is huge, which must not excuse a violation.
+        if self.constraints not in inside.memo:
+            inside.memo[self.constraints] = self._linearise(inside, self.constraints)
+        return np.fmin(scales, 1e2 * inside.memo[self.constraints].row_scales(point))
 
     def objective_error(self, local: LocalModel, point: Point) -> float:
         """Return how far the objective lies above its local model at ``point``."""

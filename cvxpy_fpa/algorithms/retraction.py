@@ -112,7 +112,7 @@ class Retractor:
             if not nearby or (pulled is not None and pulled.tau < SOLVER_ERROR):
                 return pulled
 
-        scales = local.row_scales(u)
+        scales = self.model.row_scales(local, u)
         allowed = ROUNDING * scales * self.concave
         if (values <= allowed).all():
             return Retracted(u)

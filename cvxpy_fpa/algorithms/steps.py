@@ -46,6 +46,9 @@ class Stop(Enum):
     NO_FEASIBLE_POINT = "no_feasible_point"
 
 
+GAVE_UP = (Stop.SLOW, Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED)
+
+
 @dataclass(frozen=True)
 class Step:
     """One accepted iterate and how it was made: ``point = (1 - tau) u + tau anchor``."""

@@ -99,6 +99,10 @@ class Gauge:
         linear = local.slope @ (u.z - local.center.z)
         return float(model.kept(local.center) - model.kept(u) - linear)
 
+    def strayed(self, point: Point) -> bool:
+        """Whether a point is so far out that a small residual says little about the objective."""
+        return self.model.reach(point) > 1e5 * self.start_reach
+
     def diverged(self, point: Point) -> bool:
         """Whether a feasible point has left the data's scale far behind."""
         far = self.model.reach(point) > 1e18 * self.start_reach

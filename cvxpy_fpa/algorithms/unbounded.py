@@ -2,25 +2,54 @@
 
 from __future__ import annotations
 
+from contextlib import closing
+
 import numpy as np
 
 from cvxpy_fpa.algorithms.feasibility import is_feasible
 from cvxpy_fpa.algorithms.model import Model
-from cvxpy_fpa.algorithms.steps import Stop
+from cvxpy_fpa.algorithms.steps import GAVE_UP, Ending, Steps, Stop
 from cvxpy_fpa.arrays import Array, Point
 
 GROWTH = 10.0  # a ray is tried only once the iterates have outgrown the start this much
 RAY_ACCURACY = 1e-7
 
 
-def falls_without_bound(model: Model, start: Point, end: Point) -> bool:
+def watch_for_rays(model: Model, start: Point, steps: Steps) -> Steps:
+    """Pass a loop's steps on, and correct its ending by what lies beyond its last iterate."""
+    x, move, next_test = start, start.z, 1e3 * model.reach(start)
+    with closing(steps):
+        while True:
+            try:
+                step = next(steps)
+            except StopIteration as finished:
+                ending: Ending = finished.value
+                break
+            yield step
+            x, move = step.point, step.point.z - step.local.center.z
+            if model.reach(x) > next_test:
+                next_test = 30 * model.reach(x)
+                stop = _follow_rays(model, start, x, move)
+                very_far = model.reach(x) > 1e9 * model.reach(start)
+                if stop is Stop.DIVERGED or (stop and very_far):
+                    return Ending(stop)
+
+    if ending.stop is Stop.DIVERGED and not _falls_without_bound(model, start, x):
+        return Ending(Stop.COLLAPSED, detail="the iterates grow while the objective levels off")
+    if _sinks_at_boundary(model, x):
+        return Ending(Stop.SEEMS_UNBOUNDED)
+    stop = _follow_rays(model, start, x, move) if ending.stop in GAVE_UP else None
+    return Ending(stop) if stop else ending
+
+
+def _falls_without_bound(model: Model, start: Point, end: Point) -> bool:
     """Whether the far half of the way, counted in decades, gained as much as the near half."""
     first, middle, last = (model.objective(p) for p in (start, start.towards(end, 1e-9), end))
     return last == -np.inf or middle - last >= (first - middle) / 2 > 0
 
 
-def follow_rays(model: Model, start: Point, x: Point, last_move: Array) -> Stop | None:
-    """Extend the path of a run that gave up, to where a subproblem could not follow it."""
+def _follow_rays(model: Model, start: Point, x: Point, last_move: Array) -> Stop | None:
+    """Extend the path of a run to where a subproblem could not follow it."""
     if model.reach(x) < GROWTH * model.reach(start):
         return None
     verdict = None
@@ -40,7 +69,7 @@ def _follow(model: Model, start: Point, x: Point, direction: Array) -> Stop | No
     values = [model.objective(point) for point in (x, *points)]
     if not (np.diff(np.maximum(values, -1e300)) <= 0).all():
         return None
-    if not falls_without_bound(model, x, points[-1]):
+    if not _falls_without_bound(model, x, points[-1]):
         return None
     outside = max(map(model.set_violation, points))
     if outside == 0 and all(is_feasible(model, point, 0.0) for point in points):
@@ -51,7 +80,7 @@ def _follow(model: Model, start: Point, x: Point, direction: Array) -> Stop | No
     return Stop.SEEMS_UNBOUNDED if steep and nearly else None
 
 
-def sinks_at_boundary(model: Model, x: Point) -> bool:
+def _sinks_at_boundary(model: Model, x: Point) -> bool:
     """Whether ``x`` lies at the edge of a domain where the objective falls like a logarithm."""
     if model.interior is None:
         return False

@@ -124,7 +124,7 @@ class _Matcher:
             try:
                 pieces = SetReader(reader, constraint, self.slots[constraint]).read()
             except NoProx as obstacle:
-                raise NoProx(f"the constraint {constraint.label} has no prox: {obstacle}") from None
+                raise NoProx(f"{constraint.label} has no prox: {obstacle}") from None
             if pieces and isinstance(pieces[0], Sums):
                 self.candidates[constraint] = pick(pieces, Sums)
             elif pieces or not constraint.expr.is_affine():

@@ -10,6 +10,7 @@ from cvxpy_fpa.algorithms.feasibility import flat_model
 from cvxpy_fpa.algorithms.model import SubproblemFailure
 from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.analysis import Analysis, Path, Role
+from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.errors import ModelError, OptionError
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.solving.formulation import Formulation
@@ -77,6 +78,18 @@ class Choices:
             model.subproblem.without_objective().solve(local, model.reach(local.center) ** 2)
         except SubproblemFailure as failure:
             return failure.proven
+        return False
+
+    def is_unbounded(self, start: Point) -> bool:
+        """Whether the conic solver proves that a convex model has no lower bound."""
+        whole = self.whole(HAND_OVER)
+        if whole is None or not whole.analysis.is_convex or not whole.holds_everything:
+            return False
+        model = whole.model
+        try:
+            model.subproblem.solve(model.linearise(Point(start.z), model.constraints), np.inf)
+        except SubproblemFailure as failure:
+            return failure.unbounded
         return False
 
     @cached_property

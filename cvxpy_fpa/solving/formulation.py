@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from cvxpy_fpa.errors import ModelError, quote
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.oracles import Term
 from cvxpy_fpa.solving.membership import Membership
-from cvxpy_fpa.solving.scaling import diagonal_metric, typical_length
+from cvxpy_fpa.solving.scaling import balanced_metric, diagonal_metric, typical_length
 from cvxpy_fpa.subproblem.cone_program import ConicParts, ConvexRows
 from cvxpy_fpa.subproblem.conic_path import ConicSetup, ConicSubproblem
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
@@ -67,30 +68,11 @@ class Formulation:
         curved = compiler.assemble(1, bent) if bent else None
         kept = compiler.assemble(1, self._held)
 
-        size, plan = compiler.layout.size, path.plan
-        metric = np.ones(size)
-        if options.accelerate:
-            shaping = [
-                block.function for block in constraints.blocks if block.shape is not Shape.CONCAVE
-            ]
-            shaping += [curved] if curved else []
-            shaping += [kept] if mode == "whole" else []
-            maps = list(dict.fromkeys(inner for f in shaping for inner in f.inner()))
-            if mode == "whole":
-                maps = [inner for inner in maps if inner.gather() is None]  # type: ignore[attr-defined]
-            metric = diagonal_metric(maps, size)
-            metric = plan.metric(metric) if plan is not None and mode != "whole" else metric
-
-        direction = np.abs(np.random.default_rng(0).standard_normal(size)) + 0.2
-        origin, unit = Point(np.zeros(size)), Point(direction / np.sqrt(metric))
-        in_set = [compiler.function(item.expr) for item in list(path.sets)[:16]]
-        rivals = (
-            compiler.assemble(1, parts.rough + parts.convex),
-            compiler.assemble(1, parts.concave + parts.smooth, slope),
-        )
-        self.bounds = compiler.layout.bounds()
-        functions = [block.function for block in constraints.blocks] + in_set
-        length = typical_length(functions, rivals, self.bounds, origin, unit)
+        self.bounds, plan = compiler.layout.bounds(), path.plan
+        shaping = [b.function for b in constraints.blocks if b.shape is not Shape.CONCAVE]
+        shaping += [curved] if curved else []
+        shaping += [kept] if mode == "whole" else []
+        metric, length, probes = self._units(constraints, shaping, slope, options.accelerate)
         membership = Membership(compiler, list(path.sets), length / np.sqrt(metric))
 
         subproblem: Subproblem
@@ -124,7 +106,7 @@ class Formulation:
             subproblem=subproblem,
             set_violation=membership,
             length=length,
-            probes=(origin, origin.towards(unit, length)),
+            probes=probes,
             constant=constant,
             curved=curved,
             convex_part=compiler.assemble(1, bent, slope) if relaxable else None,
@@ -142,6 +124,12 @@ class Formulation:
         plan = self.path.plan
         return negative or crossed or self.polyhedron.empty or (plan is not None and plan.empty)
 
+    @property
+    def holds_everything(self) -> bool:
+        """Whether the subproblem linearises no convex term."""
+        bent = any(block.linearised.inner() for block in self.model.constraints.blocks)
+        return self.model.curved is None and not bent
+
     def multipliers(self, solution: Solution) -> dict[Item, Array]:
         """Return the flat multipliers of the constraints outside C, for them as written."""
         result, start = {}, 0
@@ -155,6 +143,34 @@ class Formulation:
         of_sets, duals = solution.set_duals(), self.multipliers(solution)
         duals |= {item: of_sets[key] for item, key in self.path.sets.items() if key in of_sets}
         return {k: duals[item] for k, item in enumerate(self.analysis.items) if item in duals}
+
+    def _units(
+        self, constraints: Constraints, shaping: list[Any], slope: Function, own_metric: bool
+    ) -> tuple[Array, float, tuple[Point, Point]]:
+        """Return the metric, the typical length, and the origin with a point of that length."""
+        compiler, parts, plan = self.compiler, self.analysis.objective, self.path.plan
+        functions: list[Any] = [block.function for block in constraints.blocks]
+        functions += [compiler.function(item.expr) for item in islice(self.path.sets, 16)]
+        rivals = (
+            compiler.assemble(1, parts.rough + parts.convex),
+            compiler.assemble(1, parts.concave + parts.smooth, slope),
+        )
+        metric = np.ones(compiler.layout.size)
+        if not own_metric:
+            return metric, *typical_length(functions, rivals, self.bounds, metric)
+
+        maps = list(dict.fromkeys(inner for function in shaping for inner in function.inner()))
+        if self.mode == "whole":
+            maps = [inner for inner in maps if inner.gather() is None]
+        fit = plan.metric if plan is not None and self.mode != "whole" else np.asarray
+        metric = fit(diagonal_metric(maps, metric.size))
+        length, probes = typical_length(functions, rivals, self.bounds, metric)
+        rows = [compiler.assemble(1, parts.terms, slope), *filter(_has_cheap_jacobian, functions)]
+        balanced = balanced_metric(rows, metric, length)
+        if np.array_equal(balanced, metric):
+            return metric, length, probes
+        metric = fit(balanced / np.median(balanced))
+        return metric, *typical_length(functions, rivals, self.bounds, metric)
 
     def _has_cone(self, term: Term) -> bool:
         return self.analysis.splitter.traits(term.expr).conic
@@ -267,3 +283,9 @@ class Formulation:
                     "a SciPy sparse matrix in place of operator(...), or make the term smooth."
                 )
         return ConicParts(self.compiler, self._held, lifted, inequalities, cones)
+
+
+def _has_cheap_jacobian(function: Any) -> bool:
+    if function.size <= FEW_BUDGETS:
+        return True
+    return all(not p.matrix_free and p.entries < 1e5 for p in function.products)

@@ -15,10 +15,10 @@ from cvxpy_fpa.algorithms.model import Model, Solution, SubproblemFailure
 from cvxpy_fpa.algorithms.relaxation import relaxed_guess
 from cvxpy_fpa.algorithms.search import LineSearch
 from cvxpy_fpa.algorithms.starts import NoStart, Start, enter_domain, find_start
-from cvxpy_fpa.algorithms.steps import Clock, Ending, OutOfTime, Step, Steps, Stop
-from cvxpy_fpa.algorithms.unbounded import falls_without_bound, follow_rays, sinks_at_boundary
+from cvxpy_fpa.algorithms.steps import GAVE_UP, Clock, Ending, OutOfTime, Step, Steps, Stop
+from cvxpy_fpa.algorithms.unbounded import watch_for_rays
 from cvxpy_fpa.analysis import Analysis, Path
-from cvxpy_fpa.arrays import Array, Point
+from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.options import ESQM, Options
 from cvxpy_fpa.solving.choices import Choices
 from cvxpy_fpa.solving.formulation import Formulation
@@ -27,7 +27,6 @@ from cvxpy_fpa.solving.opening import open_run
 from cvxpy_fpa.solving.outcome import History, Outcome
 
 START_GRACE = 1.0  # seconds past the time limit that a first feasible point is worth
-GAVE_UP = (Stop.SLOW, Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED)
 
 
 class Run:
@@ -52,7 +51,6 @@ class Run:
         self.setup_time = 0.0
         self._earlier_product_time = self._product_time()
         self._last: tuple[Formulation, Solution] | None = None
-        self._last_move: Array | None = None
         self._choices = Choices(analysis, path, options, clock)
         with np.errstate(all="ignore"):
             self.formulation = self._choices.first()
@@ -105,7 +103,6 @@ class Run:
     def _record(self, step: Step) -> None:
         model = self.formulation.model
         self._last = (self.formulation, step.solution)
-        self._last_move = step.point.z - step.local.center.z
         violation = float(model.constraints.values(step.point).max(initial=0))
         if self.method != ESQM or (violation <= 0 and self._improves(step.point)):
             self.best = step.point
@@ -143,16 +140,11 @@ class Run:
         return ending
 
     def _judge_bound(self, model: Model, start: Point, ending: Ending) -> Ending:
-        """Correct an ending by what the objective does beyond the last iterate."""
+        """If the iterates ran far away, ask the conic solver whether there is a bound at all."""
         assert self.best is not None
-        if ending.stop is Stop.DIVERGED and not falls_without_bound(model, start, self.best):
-            return Ending(Stop.COLLAPSED, detail="the iterates grow while the objective levels off")
-        if sinks_at_boundary(model, self.best):
-            return Ending(Stop.SEEMS_UNBOUNDED)
-        if ending.stop in GAVE_UP and self._last_move is not None:
-            stop = follow_rays(model, start, self.best, self._last_move)
-            return Ending(stop) if stop else ending
-        return ending
+        far = model.reach(self.best) > 1e3 * model.reach(start)
+        doubtful = far and ending.stop in (*GAVE_UP, Stop.SEEMS_UNBOUNDED)
+        return Ending(Stop.DIVERGED) if doubtful and self._choices.is_unbounded(start) else ending
 
     def _start_in(self, formulation: Formulation) -> tuple[Model, Start]:
         guess = self.guess.point(formulation, self.rng)
@@ -173,7 +165,8 @@ class Run:
             budget = np.inf if patient else self._choices.patience(self.formulation)
             accelerator = Accelerator(search, start.origin, budget)
         value = self.history.lowest(model.objective(start.point))
-        ending = yield from fpa(search, start.point, accelerator, value)
+        steps = fpa(search, start.point, accelerator, value)
+        ending = yield from watch_for_rays(model, start.point, steps)
         if ending.solution is not None:
             self._last = (self.formulation, ending.solution)
         return ending

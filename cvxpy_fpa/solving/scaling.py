@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_fpa.algorithms.functions import AffineMap, Function
-from cvxpy_fpa.arrays import Array, Point, norm
+from cvxpy_fpa.arrays import Array, Point, dense, norm
 
 MOST_FUNCTIONS = 16
 DECADES = 32.0
+NEGLIGIBLE, ENOUGH = 1e-4, 0.1  # shares of a row's steepest slope
+BALANCING_ROUNDS = 12
 
 
 def diagonal_metric(maps: Sequence[AffineMap], size: int) -> Array:
@@ -30,14 +33,15 @@ def typical_length(
     functions: Sequence[Function],
     rivals: tuple[Function, Function],
     bounds: tuple[Array, Array],
-    origin: Point,
-    unit: Point,
-) -> float:
-    """Return the multiple of ``unit`` at which the variables start to outweigh the constants.
+    metric: Array,
+) -> tuple[float, tuple[Point, Point]]:
+    """Return the length at which the variables start to outweigh the constants, and two probes.
 
     Each function gives one estimate, as do the bounds and the point where the objective's two
     ``rivals`` balance. The lower median ignores the odd huge bound.
     """
+    direction = np.abs(np.random.default_rng(0).standard_normal(metric.size)) + 0.2
+    origin, unit = Point(np.zeros(metric.size)), Point(direction / np.sqrt(metric))
     functions = list(functions[:MOST_FUNCTIONS])
     maps = list(dict.fromkeys(inner for f in (*rivals, *functions) for inner in f.inner()))
     lengths = []
@@ -58,7 +62,8 @@ def typical_length(
     if limits.size:
         lengths.append(float(np.median(limits)))
     found = sorted(length for length in lengths if length is not None)
-    return found[(len(found) - 1) // 2] if found else 1.0
+    typical = found[(len(found) - 1) // 2] if found else 1.0
+    return typical, (origin, origin.towards(unit, typical))
 
 
 def _growth(
@@ -92,3 +97,46 @@ def _switch(test: Callable[[float], bool], decades: float = DECADES) -> float | 
         middle = (low + high) / 2
         low, high = (middle, high) if test(10.0**middle) == at_low else (low, middle)
     return (low + high) / 2
+
+
+def balanced_metric(functions: Sequence[Function], metric: Array, length: float) -> Array:
+    """Lower the weights of coordinates that every row of these functions would ignore.
+
+    Such a coordinate has units far too small, and a test of criticality is blind to it.
+    """
+    rng = np.random.default_rng(0)
+    directions = rng.uniform(0.5, 1.5, (2, metric.size))
+    units = start = length / np.sqrt(metric)
+    growing = np.zeros(metric.size, dtype=bool)
+    for _ in range(BALANCING_ROUNDS):
+        wanted, shares = np.where(growing, ENOUGH, NEGLIGIBLE), np.zeros(metric.size)
+        for direction in directions:
+            probe = Point(units * direction)
+            for function in functions:
+                shares = np.maximum(shares, _shares(function, probe, units))
+                if (shares >= wanted).all():
+                    return metric * (start / units) ** 2
+        growing = (shares < wanted) & (shares > 0)
+        if not np.isfinite(shares).all():
+            break
+        if not growing.any():
+            return metric * (start / units) ** 2
+        # The square root is exact for a quadratic, and cautious for a linear term.
+        units = units / np.sqrt(np.where(growing, shares, 1.0))
+    return metric
+
+
+def _shares(function: Function, point: Point, units: Array) -> Array:
+    """Return each coordinate's largest slope, as a share of the steepest in its row."""
+    jacobian = function.jacobian(point)
+    if function.size == 1:
+        slopes = np.abs(dense(jacobian)[0]) * units
+        return slopes / slopes.max() if np.count_nonzero(slopes) > 1 else 0 * units
+    entries = sp.coo_array(jacobian)
+    slopes = np.abs(entries.data) * units[entries.col]
+    steepest, shares = np.zeros(function.size), np.zeros(units.size)
+    np.maximum.at(steepest, entries.row, slopes)
+    # A row with one entry, such as a bound, compares nothing.
+    rivals = np.bincount(entries.row, slopes != 0, function.size)[entries.row] > 1
+    np.maximum.at(shares, entries.col[rivals], (slopes / steepest[entries.row])[rivals])
+    return shares
