@@ -20,9 +20,9 @@ from cvxpy_fpa.atoms import (
 from cvxpy_fpa.errors import DataError, FPAError, ModelError, OptionError, SolveError
 from cvxpy_fpa.method import iterate
 from cvxpy_fpa.prox import check_prox, register_prox, unregister_prox
-from cvxpy_fpa.reporting.comparison import compare
-from cvxpy_fpa.reporting.plots import plot_history, plot_path
 from cvxpy_fpa.reporting.report import analyze, is_fpa
+from cvxpy_fpa.teaching.comparison import compare
+from cvxpy_fpa.teaching.plots import plot_history, plot_path
 
 __all__ = [
     "DataError",

@@ -13,10 +13,10 @@ import numpy as np
 
 from cvxpy_fpa.algorithms.steps import Clock, Stop
 from cvxpy_fpa.analysis import analyse
-from cvxpy_fpa.options import ESQM, FPA, read_options
+from cvxpy_fpa.options import ESQM, FPA, checked_method, read_options
 from cvxpy_fpa.reporting.log import Log
 from cvxpy_fpa.reporting.replay import remember
-from cvxpy_fpa.reporting.report import Report, checked_method
+from cvxpy_fpa.reporting.report import Report
 from cvxpy_fpa.solving.iterate import Iterate
 from cvxpy_fpa.solving.outcome import Outcome
 from cvxpy_fpa.solving.restarts import Starts

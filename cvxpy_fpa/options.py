@@ -109,6 +109,12 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
 }
 
 
+def checked_method(method: str) -> str:
+    if method not in (FPA, ESQM):
+        raise OptionError(f"method must be {FPA!r} or {ESQM!r}, not {method!r:.60}.")
+    return method
+
+
 def read_options(given: Mapping[str, Any], method: str, positional: Sequence[Any] = ()) -> Options:
     """Return the checked options, or raise ``OptionError``. None stands for the default."""
     if positional:

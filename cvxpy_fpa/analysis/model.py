@@ -14,7 +14,7 @@ from cvxpy_fpa.analysis.parts import Parts, Splitter
 from cvxpy_fpa.analysis.roles import Item, Role, assign_role, domain_items, normal_form
 from cvxpy_fpa.analysis.spellings import respell
 from cvxpy_fpa.arrays import Array, dense
-from cvxpy_fpa.errors import DataError, ModelError, UnsetParameterError
+from cvxpy_fpa.errors import DataError, ModelError, UnsetParameterError, require_problem
 from cvxpy_fpa.oracles import Compiler, Layout
 from cvxpy_fpa.trees import rebuild
 
@@ -140,8 +140,7 @@ def analyse(problem: cp.Problem, reuse: bool = True) -> Analysis:
     DataError
         If its data is not finite, or a Parameter has no value.
     """
-    if not isinstance(problem, cp.Problem):
-        raise DataError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
+    require_problem(problem)
     reader = _READERS.get(problem) if reuse else None
     with np.errstate(all="ignore"):
         if reader is None:

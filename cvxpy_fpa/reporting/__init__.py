@@ -1,1 +1,1 @@
-"""What the user reads: the analysis, the log, plots and comparisons."""
+"""The analysis and the iteration log, as people read them."""

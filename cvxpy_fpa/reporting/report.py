@@ -14,9 +14,9 @@ import numpy as np
 from cvxpy_fpa import compat
 from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.analysis import Analysis, Item, Role, analyse, choose_path
-from cvxpy_fpa.errors import DataError, ModelError, OptionError, require_problem
+from cvxpy_fpa.errors import DataError, ModelError, require_problem
 from cvxpy_fpa.formulas import formula
-from cvxpy_fpa.options import ESQM, FPA, Options, read_options
+from cvxpy_fpa.options import FPA, Options, checked_method, read_options
 from cvxpy_fpa.reporting import display
 from cvxpy_fpa.reporting.guarantee import find_guarantee
 from cvxpy_fpa.reporting.terms import linear_terms, sum_text, weighted
@@ -132,12 +132,6 @@ def analyze(problem: cp.Problem, *, show: bool = True, **options: Any) -> Report
     if show:
         display.show(report)
     return report
-
-
-def checked_method(method: str) -> str:
-    if method not in (FPA, ESQM):
-        raise OptionError(f"method must be {FPA!r} or {ESQM!r}, not {method!r:.60}.")
-    return method
 
 
 def is_fpa(problem: cp.Problem) -> bool:

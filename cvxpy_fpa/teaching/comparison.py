@@ -15,8 +15,8 @@ from cvxpy_fpa.arrays import dense
 from cvxpy_fpa.errors import FPAError, OptionError, quote
 from cvxpy_fpa.options import ESQM, FPA, read_options
 from cvxpy_fpa.reporting import display
-from cvxpy_fpa.reporting.plain_dccp import prepare_dccp
 from cvxpy_fpa.reporting.trial import Values, is_complete, present_values, trial
+from cvxpy_fpa.teaching.plain_dccp import prepare_dccp
 
 DCCP = "dccp"
 NUDGE = 0.1  # much closer to the origin, dccp stops at once

@@ -11,10 +11,10 @@ from cvxpy_fpa.analysis import analyse
 from cvxpy_fpa.arrays import norm
 from cvxpy_fpa.errors import DataError, MissingExtraError, OptionError, require_problem
 from cvxpy_fpa.method import iterate
-from cvxpy_fpa.reporting.drawing import Course, draw
-from cvxpy_fpa.reporting.plane import Plane
 from cvxpy_fpa.reporting.replay import holds_solution, recall
 from cvxpy_fpa.reporting.trial import Values, is_complete, present_values, trial
+from cvxpy_fpa.teaching.drawing import Course, draw
+from cvxpy_fpa.teaching.plane import Plane
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from cvxpy_fpa.arrays import Array, norm
-from cvxpy_fpa.reporting.plane import TINY, Plane, is_to_scale, on_grid
 from cvxpy_fpa.solving.iterate import Iterate
+from cvxpy_fpa.teaching.plane import TINY, Plane, is_to_scale, on_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,1 @@
+"""Plots and comparisons, which run solves of their own."""
