@@ -154,14 +154,15 @@ def check_duals_by_lagrangian(model, duals, value, size):
 def check_unbounded(model, iterates):
     """The iterates ran far away, or into the pole of a logarithm, or point along a falling ray."""
     variables, problem = model.flat.variables(), model.problem
-    last, before = (
+    last, before, first = (
         np.concatenate([np.ravel(values[variable]) for variable in variables])
-        for values in (iterates[-1].values, iterates[-1].center)
+        for values in (iterates[-1].values, iterates[-1].center, iterates[0].center)
     )
     set_values(variables, last)
     edges = [np.max(c.expr.value) for term in model.other for c in term.domain]
     if np.abs(last).max() < 1e6 and max(edges, default=-1) < -1e-9:
-        for direction in (last - before, last):
+        moves = (last - before, last - first)
+        for direction in (*moves, *(d * (abs(d) > 1e-3 * abs(d).max()) for d in moves)):
             set_values(variables, last + 1e9 * direction)
             if model.sign * problem.objective.value < -1e6 and violation(problem) < 1e-5:
                 return

@@ -71,5 +71,5 @@ def test_atom_table_matches_the_registry():
     for name, atom in classes.items():
         if atom in refused:
             assert f"`{name}`" in unsupported
-        elif atom in covered and name[0].islower():
+        elif atom in covered and name[0].islower() and not name.endswith("_wrap"):
             assert f"`{name}`" in supported

@@ -137,7 +137,8 @@ class SmoothFunction(OwnAtom):
         real, imaginary = np.random.default_rng(0).standard_normal((2, *x.shape))
         units = np.where(point != 0, np.abs(point), np.abs(point).max() or 1.0)
         direction = units * (real + 1j * imaginary if x.is_complex() else real)
-        return (direction + direction.conj().T) / 2 if x.is_hermitian() else direction
+        hermitian = x.ndim == 2 and x.shape[0] == x.shape[1] and x.is_hermitian()
+        return (direction + direction.conj().T) / 2 if hermitian else direction
 
     def _probe(self, point: Array) -> float:
         """Return the value, or NaN where a trial step has left the function's domain."""
