@@ -17,6 +17,7 @@ from cvxpy_fpa.handover.sides import Sides, row_norms
 FEASIBLE = 1e-12  # relative to the numbers that cancel in a row
 ACTIVE = 1e-9
 NEWTON_STEPS = 60
+LONGEST_STEP = 10.0  # in sizes of a coordinate, for rows whose gradient nearly vanishes
 
 
 class _Rows(NamedTuple):
@@ -71,7 +72,7 @@ class Restorer:
         model = self.model
         beta = 1e2 * max(model.reach(point), model.length) ** 2
         for left in range(projections, -1, -1):
-            rows = self.newton(point)
+            rows = self._newton(point)
             if self._passes(rows):
                 return rows.point
             local = flat_model(model, point, model.constraints)
@@ -89,7 +90,7 @@ class Restorer:
             point = following
         return None
 
-    def newton(self, point: Point) -> _Rows:
+    def _newton(self, point: Point) -> _Rows:
         """Take damped Gauss-Newton steps on the rows that are violated or active."""
         rows = self._rows(Point(np.clip(point.z, self.lower, self.upper)))
         slow = 0
@@ -127,7 +128,8 @@ class Restorer:
             target = -(rows.values + rows.jacobian @ step)[active] / norms
             fit = scipy.linalg.lstsq(matrix / norms[:, None], target, 1e-11, lapack_driver="gelsy")
             step[free] = self.units[free] * fit[0]
-        return step
+        longest = LONGEST_STEP * (np.abs(z) + self.units)
+        return np.clip(step, -longest, longest)
 
     def _rows(self, point: Point) -> _Rows:
         values, jacobian = self._function.value(point), dense(self._function.jacobian(point))

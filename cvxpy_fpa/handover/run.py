@@ -171,8 +171,8 @@ class HandoverRun:
     def _search(self, start: Point) -> None:
         """Run dccp, with larger penalties and from other points while it ends infeasible."""
         model, restorer = self._model, self._restorer
-        reference = restorer.newton(start).point
-        self._offer(reference if restorer.is_feasible(reference) else None)
+        self._offer(restorer.restore(start, 0))
+        reference = self.best or model.probes[1]
         objective = self.analysis.objective
         any_will_do = objective.affine.is_constant and not objective.terms
         if self.best is not None and (any_will_do or not self.options.max_iter):
