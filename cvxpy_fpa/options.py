@@ -60,9 +60,8 @@ class Options:
     @property
     def settings(self) -> Settings:
         tol = self.tol or (1e-5 if self.accelerate else 1e-4)
-        aim = tol / 10 if self.accelerate else tol
         constants = (self.c, self.eta, self.beta_min, self.beta_max, self.delta)
-        return Settings(aim, tol, self.accelerate, *constants)
+        return Settings(tol, tol, self.accelerate, *constants)
 
 
 def _number(value: Any) -> bool:

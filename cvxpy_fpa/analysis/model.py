@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -34,6 +35,7 @@ class Analysis:
     has_domain: bool
     elimination: Elimination | None = None
     memory: dict[str, Any] = field(default_factory=dict)
+    parameters: Sequence[Array] = ()
 
     @property
     def compiler(self) -> Compiler:
@@ -87,7 +89,7 @@ class _Reader:
         if self._last is None or not all(map(np.array_equal, values, self._last[0])):
             self._last = None
             self.splitter.compiler.refresh()
-            self._last = (values, self._read())
+            self._last = (values, replace(self._read(), parameters=values))
         return self._last[1]
 
     def _read(self) -> Analysis:

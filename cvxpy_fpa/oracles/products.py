@@ -131,9 +131,9 @@ class Product(Source):
         """Make `adjoint` exact again."""
         self._narrow = False
 
-    def release(self) -> None:
-        """Free the copy of the working set's columns."""
-        self._narrow, self._working_set = False, None
+    def release(self, keep_columns: bool = False) -> None:
+        """End a run, and free the copy of the working set's columns unless a re-solve is likely."""
+        self._narrow, self._working_set = False, self._working_set if keep_columns else None
 
     @cached_property
     def _gather(self) -> Gather | None:

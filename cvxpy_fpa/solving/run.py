@@ -23,10 +23,12 @@ from cvxpy_fpa.options import ESQM, Options
 from cvxpy_fpa.solving.choices import Choices
 from cvxpy_fpa.solving.formulation import Formulation
 from cvxpy_fpa.solving.guesses import Guess, checked_slater
+from cvxpy_fpa.solving.hints import Hints
 from cvxpy_fpa.solving.opening import open_run
 from cvxpy_fpa.solving.outcome import History, Outcome
 
 START_GRACE = 1.0  # seconds past the time limit that a first feasible point is worth
+SMALL_MODEL = 1000  # unknowns up to which one more digit than tol costs next to nothing
 
 
 class Run:
@@ -43,6 +45,8 @@ class Run:
     ) -> None:
         self.analysis, self.path, self.options, self.method = analysis, path, options, method
         self.clock, self.guess, self.settings = clock, guess, options.settings
+        if options.accelerate and analysis.layout.size <= SMALL_MODEL:
+            self.settings = replace(self.settings, tol=self.settings.tol / 10)
         self.rng = np.random.default_rng([options.seed, guess.number])
         self.history = History()
         self.best: Point | None = None
@@ -51,6 +55,7 @@ class Run:
         self.setup_time = 0.0
         self._earlier_product_time = self._product_time()
         self._last: tuple[Formulation, Solution] | None = None
+        self._hints = Hints(analysis, guess)
         self._choices = Choices(analysis, path, options, clock)
         with np.errstate(all="ignore"):
             self.formulation = self._choices.first()
@@ -75,7 +80,7 @@ class Run:
         finally:
             steps.close()
             for product in self.analysis.compiler.products:
-                product.release()
+                product.release(keep_columns=bool(self.analysis.parameters))
 
     def outcome(self, stop: Stop | None = None) -> Outcome:
         """Return the result so far. ``stop`` overrides the run's own reason."""
@@ -126,7 +131,7 @@ class Run:
         if self.formulation is not first:
             self.handover = "first-order steps found no interior point"
         self.best = start.point
-        self.analysis.memory["slater"] = start.slater
+        self._hints.keep_slater(start.slater)
         if not self.options.max_iter:
             return Ending(Stop.MAX_ITER)
         if self.method == ESQM:
@@ -155,20 +160,25 @@ class Run:
             if relaxed is not None:
                 model, x = enter_domain(model, self.guess.near(model, relaxed, self.rng), self.rng)
         slater = self.slater if formulation is self.formulation else None
-        hint = self.analysis.memory.get("slater") if self.guess.warm else None
+        hint = self._hints.slater
         return model, find_start(model, x, slater, hint, self.settings, self.clock, self.rng)
 
     def _fpa(self, model: Model, start: Start, patient: bool = False) -> Steps:
         search = LineSearch(model, self.settings, self.clock, start.point, start.slater)
-        accelerator = None
+        accelerator, origin = None, start.origin
         if self.settings.accelerate:
+            if self._hints.beta and model.subproblem.cheap and not self.history:
+                search.beta = search.clip(self._hints.beta)
+                origin = self._hints.prediction() or origin
             budget = np.inf if patient else self._choices.patience(self.formulation)
-            accelerator = Accelerator(search, start.origin, budget)
+            accelerator = Accelerator(search, origin, budget)
         value = self.history.lowest(model.objective(start.point))
         steps = fpa(search, start.point, accelerator, value)
         ending = yield from watch_for_rays(model, start.point, steps)
         if ending.solution is not None:
             self._last = (self.formulation, ending.solution)
+        if ending.stop is Stop.CONVERGED and model.subproblem.cheap and self.best is not None:
+            self._hints.keep_solution(self.best, search.beta)
         return ending
 
     def _rescue(self, model: Model, start: Start, ending: Ending) -> Steps:

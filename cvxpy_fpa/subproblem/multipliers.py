@@ -14,8 +14,8 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.algorithms.model import SubproblemFailure
 from cvxpy_fpa.arrays import EPSILON, Array, Matrix, ProxJacobian, dense
+from cvxpy_fpa.subproblem.newton_system import NarrowSystem, System, newton_system
 from cvxpy_fpa.subproblem.roots import Probe, decreasing_root
-from cvxpy_fpa.subproblem.signed_qp import solve_signed
 
 NEWTON_STEPS = 80
 LONGEST_PULL = 1e13  # a multiplier that moves the prox's argument further means infeasible rows
@@ -34,7 +34,7 @@ class Rows:
     """Residuals ``values + matrix @ (u - center) - compliance * lam``.
 
     Each is zero at the solution; a ``signed`` row may instead be negative with a zero multiplier.
-    A row with compliance 1 adds half its square to the objective.
+    The soft rows come last: each has compliance 1, and adds half its square to the objective.
     """
 
     matrix: Matrix
@@ -95,10 +95,19 @@ class MultiplierNewton:
 
     def __init__(self, prox: Prox, base: Array, step: Array, rows: Rows) -> None:
         self.prox, self.base, self.step, self.rows = prox, base, step, rows
-        self.sizes = abs(rows.matrix)
         self.systems = 0
-        self.weights = (self.sizes * self.sizes) @ step + rows.compliance
-        self.fixed_scale = np.abs(rows.values) + self.sizes @ np.abs(rows.center)
+        self.hard = np.count_nonzero(rows.compliance == 0)
+        matrix = rows.matrix
+        self.sizes = abs(matrix[: self.hard])
+        sparse = sp.issparse(matrix)
+        self.squares = matrix**2 @ step if sparse else np.einsum("ij,ij,j->i", matrix, matrix, step)
+        self.weights = self.squares + rows.compliance
+        self.fixed_scale = np.abs(rows.values) + self._sizes_of(np.abs(rows.center))
+
+    def _sizes_of(self, magnitudes: Array) -> Array:
+        """Return ``abs(matrix) @ magnitudes``. A bound will do for the many soft rows."""
+        soft = np.sqrt(self.squares[self.hard :] * (magnitudes**2 / self.step).sum())
+        return np.concatenate([self.sizes @ magnitudes, soft])
 
     def solve(self, guess: Array) -> Dual:
         rows = self.rows
@@ -129,7 +138,7 @@ class MultiplierNewton:
         errors = np.where(slack, np.maximum(dual.residuals, 0), np.abs(dual.residuals))
         # The prox's own rounding is that of its argument, but a huge argument is no excuse.
         held = np.abs(dual.u) + np.minimum(np.abs(dual.v), 10 * np.abs(dual.u).max(initial=0))
-        scale = self.fixed_scale + self.sizes @ held
+        scale = self.fixed_scale + self._sizes_of(held)
         loose = 1e-6 * rows.compliance * np.abs(rows.compliance * dual.multipliers).max()
         error = float((errors / (EPSILON * scale + loose + np.finfo(float).tiny)).max())
         if error != error:
@@ -144,38 +153,20 @@ class MultiplierNewton:
             raise SubproblemFailure("a linearised constraint has no gradient")
         chosen = np.flatnonzero(moving)
         matrix = rows.matrix if moving.all() else rows.matrix[chosen]
-        hessian = self._hessian(dual, matrix)
-        self.systems += 1
-        extra = rows.compliance[chosen]
-        extra = np.where(extra > 0, extra, damping * self.weights[chosen])
-        if sp.issparse(hessian):
-            hessian = (hessian + sp.diags_array(extra)).tocsr()
-        else:
-            hessian[np.diag_indices(chosen.size)] += extra
+        soft = np.count_nonzero(rows.compliance[chosen])
+        extra = np.where(rows.compliance > 0, 1.0, damping * self.weights)[chosen]
         floor = np.where(rows.signed[chosen], -multipliers[chosen], -np.inf)
-        direction = np.zeros(multipliers.size)
-        direction[chosen] = solve_signed(hessian, dual.residuals[chosen], floor)
-        return direction
-
-    def _hessian(self, dual: Dual, matrix: Matrix) -> Matrix:
-        """Return ``matrix @ prox'(v) @ (step * matrix.T)``."""
         jacobian = self.prox.jacobian(dual.v, self.step)
+        system: System | NarrowSystem
         if jacobian is None:
-            return self._hessian_by_differences(dual, dense(matrix))
-        diagonal = jacobian.diagonal * self.step
-        if sp.issparse(matrix):
-            hessian = matrix @ sp.diags_array(diagonal) @ matrix.T
+            hessian = self._hessian_by_differences(dual, dense(matrix))
+            system = System(hessian, extra, dual.residuals[chosen])
         else:
-            support = np.flatnonzero(diagonal)
-            part = matrix.take(support, axis=1) * np.sqrt(np.abs(diagonal[support]))
-            hessian = part @ part.T
-        if jacobian.labels is not None and jacobian.left is not None and jacobian.right is not None:
-            left = _group_sums(matrix, jacobian.left, jacobian.labels, jacobian.left != 0)
-            right = _group_sums(
-                matrix, jacobian.right * self.step, jacobian.labels, jacobian.left != 0
-            )
-            hessian = hessian + left @ right.T
-        return hessian if hessian.shape[0] > 200 else dense(hessian)
+            system = newton_system(matrix, jacobian, self.step, extra, dual.residuals[chosen], soft)
+        self.systems += 1
+        direction = np.zeros(multipliers.size)
+        direction[chosen] = system.solve(floor)
+        return direction
 
     def _hessian_by_differences(self, dual: Dual, matrix: Array) -> Array:
         size = np.abs(dual.v).max() or np.abs(self.fixed_scale).max() or 1.0
@@ -214,15 +205,3 @@ class MultiplierNewton:
         if sizes and np.abs(root.result.v).max() > LONGEST_PULL * sizes:
             raise SubproblemFailure("the linearised constraints cannot be met")
         return root.result, root.t
-
-
-def _group_sums(matrix: Matrix, weights: Array, labels: Array, used: Array) -> Matrix:
-    """Return the weighted sum of the matrix's columns for each label."""
-    columns = np.flatnonzero(used)
-    _, groups = np.unique(labels[columns], return_inverse=True)
-    shape = (labels.size, int(groups.max(initial=0)) + 1)
-    if shape[0] * shape[1] > 5000 or sp.issparse(matrix):
-        return matrix @ sp.csc_array((weights[columns], (columns, groups)), shape=shape)
-    spread = np.zeros(shape)
-    spread[columns, groups] = weights[columns]
-    return matrix @ spread

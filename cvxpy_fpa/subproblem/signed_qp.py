@@ -21,10 +21,10 @@ def solve_signed(hessian: Matrix, gradient: Array, floor: Array) -> Array:
     for _ in range(PIVOTS if gradient.size <= LARGEST_DENSE else 10 * PIVOTS):
         if at_floor.any():
             d, free = np.where(at_floor, floor, 0.0), np.flatnonzero(~at_floor)
-            d[free] = _solve(hessian[free][:, free], (gradient - hessian @ d)[free])
+            d[free] = solve_definite(hessian[free][:, free], (gradient - hessian @ d)[free])
             wrong = np.where(at_floor, hessian @ d < gradient, d < floor)
         else:
-            d = _solve(hessian, gradient)
+            d = solve_definite(hessian, gradient)
             wrong = d < floor
         if not wrong.any():
             return d
@@ -34,7 +34,8 @@ def solve_signed(hessian: Matrix, gradient: Array, floor: Array) -> Array:
     return _by_active_set(dense(hessian), gradient, floor)
 
 
-def _solve(matrix: Matrix, rhs: Array) -> Array:
+def solve_definite(matrix: Matrix, rhs: Array) -> Array:
+    """Solve a system that is positive definite, but for rounding."""
     if rhs.size <= 1:
         return rhs / matrix.diagonal()
     try:

@@ -1,0 +1,84 @@
+"""The multipliers' Newton system, ``matrix @ prox'(v) @ (step * matrix.T) + diag(extra)``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_fpa.arrays import Array, Matrix, ProxJacobian, dense
+from cvxpy_fpa.subproblem.signed_qp import solve_definite, solve_signed
+
+
+@dataclass(frozen=True)
+class System:
+    """The system with an unknown for each row."""
+
+    hessian: Matrix
+    extra: Array
+    residuals: Array
+
+    def solve(self, floor: Array) -> Array:
+        """Return the Newton direction, which may not fall below ``floor``."""
+        hessian = self.hessian
+        if sp.issparse(hessian):
+            hessian = (hessian + sp.diags_array(self.extra)).tocsr()
+        else:
+            hessian[np.diag_indices(self.extra.size)] += self.extra
+        return solve_signed(hessian, self.residuals, floor)
+
+
+@dataclass(frozen=True)
+class NarrowSystem:
+    """The system for ``factor @ factor.T``, with fewer columns than soft rows to eliminate."""
+
+    factor: Array
+    extra: Array
+    residuals: Array
+    hard: int
+
+    def solve(self, floor: Array) -> Array:
+        hard, soft = np.split(self.factor, [self.hard])
+        of_hard, of_soft = np.split(self.residuals, [self.hard])
+        gram = soft.T @ soft
+        gram[np.diag_indices_from(gram)] += 1
+        solved = solve_definite(gram, np.column_stack([of_soft @ soft, hard.T]))
+        free, response = solved[:, 0], solved[:, 1:]
+        reduced = System(hard @ response, self.extra[: self.hard], of_hard - hard @ free)
+        direction = reduced.solve(floor[: self.hard])
+        return np.concatenate([direction, of_soft - soft @ (free + response @ direction)])
+
+
+def newton_system(
+    matrix: Matrix, jacobian: ProxJacobian, step: Array, extra: Array, residuals: Array, soft: int
+) -> System | NarrowSystem:
+    """Return the system in its cheaper form. The last ``soft`` rows have an ``extra`` of one."""
+    diagonal = jacobian.diagonal * step
+    if sp.issparse(matrix):
+        hessian = matrix @ sp.diags_array(diagonal) @ matrix.T
+    else:
+        support = np.flatnonzero(diagonal)
+        factor = matrix.take(support, axis=1)
+        factor *= np.sqrt(np.abs(diagonal[support]))
+        if jacobian.labels is None and 1 < support.size < 0.8 * soft:
+            return NarrowSystem(factor, extra, residuals, extra.size - soft)
+        hessian = factor @ factor.T
+    if jacobian.labels is not None and jacobian.left is not None and jacobian.right is not None:
+        used = jacobian.left != 0
+        left = _group_sums(matrix, jacobian.left, jacobian.labels, used)
+        right = _group_sums(matrix, jacobian.right * step, jacobian.labels, used)
+        hessian = hessian + left @ right.T
+    return System(hessian if hessian.shape[0] > 200 else dense(hessian), extra, residuals)
+
+
+def _group_sums(matrix: Matrix, weights: Array, labels: Array, used: Array) -> Matrix:
+    """Return the weighted sum of the matrix's columns for each label."""
+    columns = np.flatnonzero(used)
+    _, groups = np.unique(labels[columns], return_inverse=True)
+    shape = (labels.size, int(groups.max(initial=0)) + 1)
+    if shape[0] * shape[1] > 5000 or sp.issparse(matrix):
+        return matrix @ sp.csc_array((weights[columns], (columns, groups)), shape=shape)
+    spread = np.zeros(shape)
+    spread[columns, groups] = weights[columns]
+    return matrix @ spread
