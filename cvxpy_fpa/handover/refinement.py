@@ -44,7 +44,7 @@ class Refinement:
         # The objective may already vanish at x, so its size is read nearby.
         spread = 0.1 * np.abs(x.z) + 1e-2 * self.restorer.units
         nearby = Point(x.z + spread * np.random.default_rng(0).random(x.z.size))
-        self.gauge = Gauge(self.model, nearby, self.tol)
+        self.gauge = Gauge(self.model, nearby, self.tol / 10)  # Newton steps make a digit cheap
         self.beta = self.gauge.first_beta(x)
         values, least, halved_at = [self.model.objective(x)], np.inf, 0
         while True:

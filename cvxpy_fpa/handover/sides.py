@@ -10,13 +10,10 @@ import numpy as np
 from cvxpy_fpa.algorithms.model import Solution
 from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.analysis import Analysis, Item, Parts, Path, Role
-from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.handover.balance import balanced_units
+from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.oracles import Term
 from cvxpy_fpa.solving.formulation import Formulation
-from cvxpy_fpa.solving.membership import Membership
-from cvxpy_fpa.subproblem.conic_path import ConicSubproblem
 
 _OUTSIDE_C = (Role.CONVEX, Role.LOSS, Role.DIFFERENCE, Role.SMOOTH)
 
@@ -64,7 +61,6 @@ class Sides(Formulation):
         options = replace(options, accelerate=True)  # always read a metric from the data
         super().__init__(sided, replace(path, sets=sets), options, clock, "conic")
         self.analysis = analysis  # so that duals are numbered as the user's constraints are
-        self._balance()
 
     @property
     def has_curved_kink(self) -> bool:
@@ -110,25 +106,6 @@ class Sides(Formulation):
             exact = replace(kinked[0], parts=parts)
             self.rows[exact] = parts
             self.pairs[item] = (exact, pair[1]) if kinked[0] is pair[0] else (pair[0], exact)
-
-    def _balance(self) -> None:
-        """Restate the model in other units, if those read from its data hide a coordinate."""
-        model, compiler, objective = self.model, self.compiler, self.analysis.objective
-        subproblem = model.subproblem
-        assert isinstance(subproblem, ConicSubproblem)
-        rows = [compiler.function(item.expr) for item in (*self.rows, *self.path.sets)]
-        rows.append(compiler.assemble(1, objective.terms, objective.affine))
-        before = model.length / np.sqrt(subproblem.metric)
-        units = balanced_units(compiler.stack(rows), before, self.bounds[1] - self.bounds[0])
-        if (units != before).any():
-            membership = Membership(compiler, list(self.path.sets), units)
-            setup = replace(subproblem.setup, set_violation=membership)
-            self.model = replace(
-                model,
-                subproblem=ConicSubproblem(subproblem.parts, setup, (model.length / units) ** 2),
-                set_violation=membership,
-                probes=(model.probes[0], Point(model.probes[1].z * units / before)),
-            )
 
 
 def _real(expr: cp.Expression) -> cp.Expression:
