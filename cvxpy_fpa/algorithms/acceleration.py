@@ -88,12 +88,15 @@ class Accelerator:
             previous, u = u, move.solution.point
             drop = abs(model.objective(u) - model.objective(previous))
             reading = search.gauge.read(move.local, move.solution, move.beta, drop)
-            self._limit_step_sizes(reading)
             residual = reading.residual
             if newton:
-                self.pace.newton_step(model.subproblem.systems - systems)
+                systems = model.subproblem.systems - systems
+                self.pace.newton_step(systems)
+                # Longer steps gain more, but make the multipliers harder to find.
+                self.newton_beta *= 10 if systems <= 5 else 4 if systems <= 10 else 2
             else:
                 self.pace.first_order_step(residual if looseness == 1 else np.inf)
+            self._limit_step_sizes(reading)
 
             arrived = looseness == 1 and reading.settled
             progress = looseness > 1 or reading.residual < 0.9 * best_residual
@@ -147,7 +150,7 @@ class Accelerator:
         local = model.linearise(y, majorants)
         if not local.finite:
             raise SubproblemFailure("the free sequence left the domain")
-        beta = max(self.newton_beta, 10 * search.beta) if newton else search.beta
+        beta = max(self.newton_beta, 30 * search.beta) if newton else search.beta
         for _ in range(30):
             rows = curvature_rows(model, majorants, y, self.multipliers) if newton else None
             solution = model.subproblem.solve(local, beta, -relaxation, rows)
@@ -167,7 +170,7 @@ class Accelerator:
 
         ceiling = 0.9 * room / bend if bend > 0 else np.inf
         if rows is not None:
-            self.newton_beta = 5 * beta
+            self.newton_beta = beta
         elif not newton:
             search.beta = search.clip(beta * min(self.growth, max(ceiling, 0.9)))
             self.growth = min(4.0, self.growth * 1.1) if ceiling > 100 else min(self.growth, 1.2)

@@ -80,14 +80,18 @@ def descend(model: Model, x: Point, settings: Settings, clock: Clock, deep: bool
     steps = _first_order_steps if model.subproblem.cheap else _elastic_steps
     for depth in DEPTHS:
         scales = _row_scales(model, x)
-        inside_since = None
+        inside_since, k = None, 0
         for k, point in enumerate(steps(model, x, scales, depth, settings, clock)):
             x, worst = point, (constraints.values(point) / scales).max()
             if worst < 0:
                 inside_since = k if inside_since is None else inside_since
                 if not deep or worst < -depth / 2 or k > 2 * inside_since + 5:
                     return x
-        if (constraints.values(x) < 0).all():
+        worst = (constraints.values(x) / scales).max()
+        if worst < 0:
+            return x
+        # Aiming less deep cannot help if the descent ended by itself, far outside.
+        if k < ELASTIC_STEPS // 2 and worst > max(0.1, depth * np.sqrt(constraints.size)):
             return x
     return _onto_boundary(model, x, settings, clock)
 
