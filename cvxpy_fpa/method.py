@@ -17,9 +17,9 @@ from cvxpy_fpa.options import ESQM, FPA, checked_method, read_options
 from cvxpy_fpa.reporting.log import Log
 from cvxpy_fpa.reporting.replay import remember
 from cvxpy_fpa.reporting.report import Report
+from cvxpy_fpa.restarts.starts import Starts
 from cvxpy_fpa.solving.iterate import Iterate
 from cvxpy_fpa.solving.outcome import Outcome
-from cvxpy_fpa.solving.restarts import Starts
 from cvxpy_fpa.solving.write_back import warning_for, write_back
 
 

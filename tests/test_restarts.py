@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa.solving import tasks
+from cvxpy_fpa.restarts import tasks
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RESTARTS = 4

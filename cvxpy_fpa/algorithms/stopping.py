@@ -77,7 +77,9 @@ class Gauge:
         if plain and not model.subproblem.cheap:
             # A conic solver finds values far more accurately than points, and the exact step
             # gains at least its squared length over beta.
-            length = min(length, np.sqrt(abs(drop) * beta))
+            bold = beta * self.typical >= 1e2 * reach**2
+            drop = max(abs(drop) - bold * model.subproblem.accuracy * self.typical, 0.0)
+            length = min(length, np.sqrt(drop * beta))
         stationarity = (length + EPSILON * reach) / beta
         residual = max(stationarity / gradient, drop / max(size, 1e-2 * gradient * reach))
         settled = (

@@ -79,6 +79,13 @@ def normal_form(constraint: cp.Constraint, label: str) -> Item:
     return Item("cone", stacked, label, constraint)
 
 
+def real_rows(expr: cp.Expression) -> cp.Expression:
+    """Return a complex expression's real parts and then its imaginary parts."""
+    if not expr.is_complex():
+        return expr
+    return cp.hstack([cp.vec(part(expr), order="C") for part in (cp.real, cp.imag)])
+
+
 def assign_role(item: Item, splitter: Splitter) -> Item:
     """Return the item with its role and its parts."""
     compiler = splitter.compiler
@@ -94,10 +101,7 @@ def assign_role(item: Item, splitter: Splitter) -> Item:
             f"{item.label}, {quote(item.source or item.expr)}, is a cone constraint on a nonaffine "
             "expression. Give that expression a variable of its own, bounded by an inequality."
         )
-    expr = item.expr
-    if expr.is_complex():
-        expr = cp.hstack([cp.vec(part(expr), order="C") for part in (cp.real, cp.imag)])
-    parts = splitter.split(expr)
+    parts = splitter.split(real_rows(item.expr))
     if item.kind == "equality":
         return replace(item, role=Role.EQUALITY, parts=parts)
     if np.isinf(parts.affine.offset).any():

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
-from dataclasses import replace
-
 import numpy as np
 
 from cvxpy_fpa.algorithms.model import Model, Solution, SubproblemFailure
 from cvxpy_fpa.algorithms.starts import NoStart, enter_domain
-from cvxpy_fpa.algorithms.steps import Clock, Ending, OutOfTime, Step, Steps, Stop
+from cvxpy_fpa.algorithms.steps import Clock, Ending, Step, Steps, Stop
 from cvxpy_fpa.analysis import Analysis, Path
-from cvxpy_fpa.arrays import Point
+from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.errors import OptionError, SolveError
 from cvxpy_fpa.handover.jumps import jump_downhill
 from cvxpy_fpa.handover.lifting import Lifted
@@ -20,9 +17,8 @@ from cvxpy_fpa.handover.refinement import Refinement
 from cvxpy_fpa.handover.restoration import Restorer
 from cvxpy_fpa.handover.sides import Sides
 from cvxpy_fpa.options import Options
+from cvxpy_fpa.solving.driver import START_GRACE, Driver
 from cvxpy_fpa.solving.guesses import Guess
-from cvxpy_fpa.solving.outcome import History, Outcome
-from cvxpy_fpa.solving.run import START_GRACE
 from cvxpy_fpa.subproblem.cone_size import conic_size
 
 # A small first penalty lets the objective choose the basin; a large one stays near the start.
@@ -32,8 +28,8 @@ ATTEMPTS = 6
 PROJECTIONS = 8
 
 
-class HandoverRun:
-    """Iterate over ``steps()``; ``outcome()`` then gives the best feasible point, at any time.
+class HandoverRun(Driver):
+    """A run that dccp begins, and that feasible Newton steps finish and judge.
 
     dccp's own iterates are infeasible, and are neither yielded nor counted by ``max_iter``. The
     first step is its last point, made feasible. The others descend from there.
@@ -47,66 +43,18 @@ class HandoverRun:
                 f"slater does not fit: {path.reason}. Leave it out, and set variable.value to "
                 "give a start."
             )
-        self.analysis, self.path, self.options = analysis, path, options
-        self.clock, self.guess = clock, guess
-        self.rng = np.random.default_rng([options.seed, guess.number])
-        self.history = History()
-        self.best: Point | None = None
-        self.ending = Ending(Stop.INTERRUPTED)
-        self.setup_time = 0.0
-        self._dccp_iterations = 0
+        super().__init__(analysis, path, options, clock, guess)
+        self.handover, self.extra = path.reason, {"dccp_iterations": 0}
         self._refinement: Refinement | None = None
         with np.errstate(all="ignore"):
-            self.formulation = Sides(analysis, path, options, clock)
+            self.formulation: Sides = Sides(analysis, path, options, clock)
             self._restorer = Restorer(self.formulation, clock)
         self._model = self.formulation.model
         self._check_size()
 
-    def steps(self) -> Generator[Step, None, None]:
-        """Yield feasible points of falling objective until one is critical or a limit is met."""
-        steps, model = self._steps(), self._model
-        try:
-            while self.best is None or len(self.history) < max(self.options.max_iter, 1):
-                with np.errstate(all="ignore"):
-                    step = next(steps)
-                    self.best = step.point
-                    if not self.options.max_iter:
-                        break
-                    violation = float(model.constraints.values(step.point).max(initial=0))
-                    value = self.analysis.sign * (step.objective + model.constant)
-                    self.history.add(step, value, violation, self.clock.elapsed())
-                yield step
-            self.ending = Ending(Stop.MAX_ITER)
-        except StopIteration as finished:
-            self.ending = finished.value
-        except OutOfTime:
-            self.ending = Ending(Stop.TIME_LIMIT, detail="the time limit passed first")
-        finally:
-            steps.close()
-
-    def outcome(self, stop: Stop | None = None) -> Outcome:
-        """Return the result so far. ``stop`` overrides the run's own reason."""
-        ending, model = self.ending, self._model
-        stop = stop or ending.stop
-        if stop is Stop.SUBPROBLEM_FAILED and self.clock.remaining() < 0:
-            stop = Stop.TIME_LIMIT
-        result = Outcome(
-            stop,
-            "dccp",
-            self.history.arrays(),
-            self.setup_time,
-            ending.detail,
-            self.path.reason,
-            extra={"dccp_iterations": self._dccp_iterations},
-        )
-        if self.best is None:
-            return result
+    def _duals(self) -> dict[int, Array]:
         solution = self._refinement.solution if self._refinement else None
-        with np.errstate(all="ignore"):
-            duals = {} if solution is None else self.formulation.duals(solution)
-            value = model.objective(self.best) + model.constant
-        residual = self.history.residual if np.isnan(ending.residual) else ending.residual
-        return replace(result, z=self.best.z, value=value, duals=duals, residual=residual)
+        return {} if solution is None else self.formulation.duals(solution)
 
     def _check_size(self) -> None:
         formulation = self.formulation
@@ -132,7 +80,9 @@ class HandoverRun:
         finally:
             self.clock.grace = 0.0
         assert self.best is not None
-        if not self.guess.warm and self.options.max_iter:
+        if not self.options.max_iter:
+            return Ending(Stop.MAX_ITER)
+        if not self.guess.warm:
             for point in jump_downhill(self._restorer, self.best):
                 self.best = point
         x = self.best
@@ -185,7 +135,7 @@ class HandoverRun:
         for _ in range(ATTEMPTS):
             self.clock.check()
             attempt = run_dccp(lifted, start, penalty, self.options, self.clock)
-            self._dccp_iterations += attempt.iterations
+            self.extra["dccp_iterations"] += attempt.iterations
             failure = attempt.failure
             self.clock.grace = START_GRACE  # what dccp has gained is lost unless it is restored
             found = restorer.restore(attempt.point, PROJECTIONS)

@@ -10,12 +10,11 @@ import numpy as np
 from cvxpy_fpa.algorithms.model import Solution
 from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.analysis import Analysis, Item, Parts, Path, Role
+from cvxpy_fpa.analysis.roles import real_rows
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.oracles import Term
-from cvxpy_fpa.solving.formulation import Formulation
-
-_OUTSIDE_C = (Role.CONVEX, Role.LOSS, Role.DIFFERENCE, Role.SMOOTH)
+from cvxpy_fpa.solving.formulation import LINEARISED, Formulation
 
 
 class Sides(Formulation):
@@ -39,7 +38,7 @@ class Sides(Formulation):
     def __init__(
         self, analysis: Analysis, path: Path, options: Options, clock: Clock, relaxed: bool = False
     ) -> None:
-        self._splitter = analysis.splitter
+        self.analysis, self._splitter = analysis, analysis.splitter
         self.rows: dict[Item, Parts] = {}
         self.pairs: dict[Item, tuple[Item, Item]] = {}
         self._plain: dict[Item, Item] = {}
@@ -48,13 +47,13 @@ class Sides(Formulation):
             if item in sets or item.parts is None:
                 continue
             if item.role is Role.EQUALITY:
-                expr = _real(item.expr)
+                expr = real_rows(item.expr)
                 self.pairs[item] = (self._side(item, expr), self._side(item, -expr))
                 if relaxed:
                     self._relax(item)
             elif item.role is Role.CONVEX and all(map(self.has_cone, item.parts.terms)):
                 sets[item] = item.as_set()
-            elif item.role in _OUTSIDE_C:
+            elif item.role in LINEARISED:
                 self._plain[item] = replace(item, role=Role.SMOOTH, budget=None, balls=None)
                 self.rows[self._plain[item]] = item.parts
         sided = replace(analysis, items=[*sets, *self.rows])
@@ -66,10 +65,6 @@ class Sides(Formulation):
     def has_curved_kink(self) -> bool:
         """Whether ``relaxed`` changes anything."""
         return any(self._is_kinked(side) for pair in self.pairs.values() for side in pair)
-
-    def has_cone(self, term: Term) -> bool:
-        """Whether a conic solver can hold the term."""
-        return self._splitter.traits(term.expr).conic
 
     def multipliers(self, solution: Solution) -> dict[Item, Array]:
         """Return the flat multipliers of the constraints outside C, for them as written."""
@@ -106,12 +101,6 @@ class Sides(Formulation):
             exact = replace(kinked[0], parts=parts)
             self.rows[exact] = parts
             self.pairs[item] = (exact, pair[1]) if kinked[0] is pair[0] else (pair[0], exact)
-
-
-def _real(expr: cp.Expression) -> cp.Expression:
-    if not expr.is_complex():
-        return expr
-    return cp.hstack([cp.vec(part(expr), order="C") for part in (cp.real, cp.imag)])
 
 
 def is_polyhedral(term: Term) -> bool:

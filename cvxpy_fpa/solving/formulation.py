@@ -27,7 +27,7 @@ from cvxpy_fpa.subproblem.polyhedron import Polyhedron
 from cvxpy_fpa.subproblem.prox_path import ProxSubproblem
 
 FEW_BUDGETS = 8  # more are evaluated as one vector
-_LINEARISED = (Role.CONVEX, Role.LOSS, Role.DIFFERENCE, Role.SMOOTH)
+LINEARISED = (Role.CONVEX, Role.LOSS, Role.DIFFERENCE, Role.SMOOTH)
 
 
 class Formulation:
@@ -49,7 +49,7 @@ class Formulation:
         options: Options,
         clock: Clock,
         mode: str,
-        roles: Sequence[Role] = _LINEARISED,
+        roles: Sequence[Role] = LINEARISED,
     ) -> None:
         self.analysis, self.path, self.mode = analysis, path, mode
         self.compiler = compiler = analysis.compiler
@@ -145,7 +145,7 @@ class Formulation:
         return {k: duals[item] for k, item in enumerate(self.analysis.items) if item in duals}
 
     def _units(
-        self, constraints: Constraints, shaping: list[Any], slope: Function, own_metric: bool
+        self, constraints: Constraints, shaping: list[Any], slope: Any, own_metric: bool
     ) -> tuple[Array, float, tuple[Point, Point]]:
         """Return the metric, the typical length, and the origin with a point of that length."""
         compiler, parts, plan = self.compiler, self.analysis.objective, self.path.plan
@@ -172,14 +172,15 @@ class Formulation:
         metric = fit(balanced / np.median(balanced))
         return metric, *typical_length(functions, rivals, self.bounds, metric)
 
-    def _has_cone(self, term: Term) -> bool:
+    def has_cone(self, term: Term) -> bool:
+        """Whether a conic solver can hold the term."""
         return self.analysis.splitter.traits(term.expr).conic
 
     def _held_objective(self, parts: Parts) -> list[Term]:
         if self.mode == "whole":
-            return parts.rough + [term for term in parts.convex if self._has_cone(term)]
+            return parts.rough + [term for term in parts.convex if self.has_cone(term)]
         absorbed = self.path.plan.absorbed_terms if self.path.plan else []
-        return parts.rough + [t for t in absorbed if self.mode == "prox" or self._has_cone(t)]
+        return parts.rough + [t for t in absorbed if self.mode == "prox" or self.has_cone(t)]
 
     def _blocks(self, items: list[Item]) -> list[Block]:
         """Group the constraints by shape, so that each group is evaluated as one vector."""
@@ -191,8 +192,8 @@ class Formulation:
             assert parts is not None
             held = parts.rough if item.balls is None else []
             if self.mode == "whole" and item.role is not Role.LOSS:
-                held = held + [term for term in parts.convex if self._has_cone(term)]
-                held = parts.rough if item.balls and self._has_cone(parts.rough[0]) else held
+                held = held + [term for term in parts.convex if self.has_cone(term)]
+                held = parts.rough if item.balls and self.has_cone(parts.rough[0]) else held
             function: Any = compiler.function(item.expr)
             if held:
                 rest = [term for term in parts.terms if term not in held]
@@ -276,7 +277,7 @@ class Formulation:
                 inequalities.append(ConvexRows(key, parts.affine.size, parts.terms, parts.affine))
         lifted = self._lifted if any(rows.terms for rows in self._lifted) else []
         for term in self._held + [term for rows in lifted + inequalities for term in rows.terms]:
-            if not self._has_cone(term):
+            if not self.has_cone(term):
                 raise ModelError(
                     f"{quote(term.expr)} has no prox here ({self.path.reason}), and the conic path "
                     "needs the explicit matrix and CVXPY's own atoms in it. Pass a NumPy array or "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,24 +14,23 @@ from cvxpy_fpa.algorithms.model import Model, Solution, SubproblemFailure
 from cvxpy_fpa.algorithms.relaxation import relaxed_guess
 from cvxpy_fpa.algorithms.search import LineSearch
 from cvxpy_fpa.algorithms.starts import NoStart, Start, enter_domain, find_start
-from cvxpy_fpa.algorithms.steps import GAVE_UP, Clock, Ending, OutOfTime, Step, Steps, Stop
+from cvxpy_fpa.algorithms.steps import GAVE_UP, Clock, Ending, Step, Steps, Stop
 from cvxpy_fpa.algorithms.unbounded import watch_for_rays
 from cvxpy_fpa.analysis import Analysis, Path
-from cvxpy_fpa.arrays import Point
+from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.options import ESQM, Options
 from cvxpy_fpa.solving.choices import Choices
+from cvxpy_fpa.solving.driver import START_GRACE, Driver
 from cvxpy_fpa.solving.formulation import Formulation
 from cvxpy_fpa.solving.guesses import Guess, checked_slater
 from cvxpy_fpa.solving.hints import Hints
 from cvxpy_fpa.solving.opening import open_run
-from cvxpy_fpa.solving.outcome import History, Outcome
 
-START_GRACE = 1.0  # seconds past the time limit that a first feasible point is worth
 SMALL_MODEL = 1000  # unknowns up to which one more digit than tol costs next to nothing
 
 
-class Run:
-    """Iterate over ``steps()``; ``outcome()`` then gives the best feasible point, at any time."""
+class Run(Driver):
+    """A run of FPA or of ESQM."""
 
     def __init__(
         self,
@@ -43,17 +41,10 @@ class Run:
         clock: Clock,
         guess: Guess,
     ) -> None:
-        self.analysis, self.path, self.options, self.method = analysis, path, options, method
-        self.clock, self.guess, self.settings = clock, guess, options.settings
+        super().__init__(analysis, path, options, clock, guess)
+        self.method, self.settings = method, options.settings
         if options.accelerate and analysis.layout.size <= SMALL_MODEL:
             self.settings = replace(self.settings, tol=self.settings.tol / 10)
-        self.rng = np.random.default_rng([options.seed, guess.number])
-        self.history = History()
-        self.best: Point | None = None
-        self.ending = Ending(Stop.INTERRUPTED)
-        self.handover = ""
-        self.setup_time = 0.0
-        self._earlier_product_time = self._product_time()
         self._last: tuple[Formulation, Solution] | None = None
         self._hints = Hints(analysis, guess)
         self._choices = Choices(analysis, path, options, clock)
@@ -61,58 +52,13 @@ class Run:
             self.formulation = self._choices.first()
             self.slater = checked_slater(options.slater, analysis, self.formulation.model)
 
-    def steps(self) -> Generator[Step, None, None]:
-        """Yield the accepted steps until the method or a limit ends the run."""
-        steps = self._steps()
-        try:
-            while True:
-                with np.errstate(all="ignore"):
-                    step = next(steps)
-                    self._record(step)
-                yield step
-                if len(self.history) >= self.options.max_iter:
-                    self.ending = Ending(Stop.MAX_ITER)
-                    return
-        except StopIteration as finished:
-            self.ending = finished.value
-        except OutOfTime:
-            self.ending = Ending(Stop.TIME_LIMIT)
-        finally:
-            steps.close()
-            for product in self.analysis.compiler.products:
-                product.release(keep_columns=bool(self.analysis.parameters))
+    def _duals(self) -> dict[int, Array]:
+        return {} if self._last is None else self._last[0].duals(self._last[1])
 
-    def outcome(self, stop: Stop | None = None) -> Outcome:
-        """Return the result so far. ``stop`` overrides the run's own reason."""
-        ending, model = self.ending, self.formulation.model
-        stop = stop or ending.stop
-        if stop is Stop.SUBPROBLEM_FAILED and self.clock.remaining() < 0:
-            stop = Stop.TIME_LIMIT
-        name = "prox" if self.formulation.mode == "prox" else "conic"
-        extra = {"product_time": self._product_time() - self._earlier_product_time}
-        history = self.history.arrays()
-        result = Outcome(
-            stop, name, history, self.setup_time, ending.detail, self.handover, extra=extra
-        )
-        if self.best is None:
-            return result
-        with np.errstate(all="ignore"):
-            duals = {} if self._last is None else self._last[0].duals(self._last[1])
-            value = model.objective(self.best) + model.constant
-        residual = self.history.residual if np.isnan(ending.residual) else ending.residual
-        return replace(result, z=self.best.z, value=value, duals=duals, residual=residual)
-
-    def _product_time(self) -> float:
-        return sum(product.seconds for product in self.analysis.compiler.products)
-
-    def _record(self, step: Step) -> None:
-        model = self.formulation.model
+    def _accept(self, step: Step, violation: float) -> None:
         self._last = (self.formulation, step.solution)
-        violation = float(model.constraints.values(step.point).max(initial=0))
         if self.method != ESQM or (violation <= 0 and self._improves(step.point)):
             self.best = step.point
-        value = self.analysis.sign * (step.objective + model.constant)
-        self.history.add(step, value, violation, self.clock.elapsed())
 
     def _improves(self, point: Point) -> bool:
         objective = self.formulation.model.objective

@@ -153,7 +153,7 @@ class MultiplierNewton:
             raise SubproblemFailure("a linearised constraint has no gradient")
         chosen = np.flatnonzero(moving)
         matrix = rows.matrix if moving.all() else rows.matrix[chosen]
-        soft = np.count_nonzero(rows.compliance[chosen])
+        soft = int(rows.compliance[chosen].sum())
         extra = np.where(rows.compliance > 0, 1.0, damping * self.weights)[chosen]
         floor = np.where(rows.signed[chosen], -multipliers[chosen], -np.inf)
         jacobian = self.prox.jacobian(dual.v, self.step)

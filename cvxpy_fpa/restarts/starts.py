@@ -14,13 +14,12 @@ from cvxpy_fpa.algorithms.steps import Clock, Stop
 from cvxpy_fpa.analysis import Analysis
 from cvxpy_fpa.arrays import EPSILON, Array
 from cvxpy_fpa.errors import DataError, ModelError, OptionError, quote
-from cvxpy_fpa.handover import HandoverRun
 from cvxpy_fpa.options import Options
+from cvxpy_fpa.restarts.tasks import Job, Workers
+from cvxpy_fpa.solving.driver import Driver
 from cvxpy_fpa.solving.guesses import Guess
 from cvxpy_fpa.solving.iterate import Iterate
 from cvxpy_fpa.solving.outcome import Outcome
-from cvxpy_fpa.solving.run import Run
-from cvxpy_fpa.solving.tasks import Job, Workers
 
 TIE = 1e-9  # relative difference below which two objectives count as one
 _DECISIVE = (Stop.INFEASIBLE, Stop.DIVERGED)
@@ -130,7 +129,7 @@ class Starts:
         if number and self.clock.remaining() < 0:
             self._record(number, None)
             return
-        run: Run | HandoverRun | None = None
+        run: Driver | None = None
         try:
             # A restart leaves no hints for later solves, as it would not from an executor.
             analysis = replace(self._analysis, memory={})

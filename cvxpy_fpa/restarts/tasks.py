@@ -17,9 +17,10 @@ from cvxpy_fpa.analysis import Analysis, analyse, choose_path
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.handover import HandoverRun
 from cvxpy_fpa.options import Options
+from cvxpy_fpa.solving.driver import START_GRACE, Driver
 from cvxpy_fpa.solving.guesses import Guess
 from cvxpy_fpa.solving.outcome import Outcome
-from cvxpy_fpa.solving.run import START_GRACE, Run
+from cvxpy_fpa.solving.run import Run
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Job:
     method: str
     given: Array
 
-    def run(self, number: int, clock: Clock, analysis: Analysis | None = None) -> Run | HandoverRun:
+    def run(self, number: int, clock: Clock, analysis: Analysis | None = None) -> Driver:
         """Set up a start, by default on an analysis that no other start has touched."""
         options = self.options
         analysis = analysis or analyse(cp.Problem(self.objective, self.constraints), reuse=False)

@@ -1,0 +1,1 @@
+"""All the starts of one solve, in series or on an executor."""
