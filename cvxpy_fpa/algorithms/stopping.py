@@ -77,8 +77,7 @@ class Gauge:
         if plain and not model.subproblem.cheap:
             # A conic solver finds values far more accurately than points, and the exact step
             # gains at least its squared length over beta.
-            bold = beta * self.typical >= 1e2 * reach**2
-            drop = max(abs(drop) - bold * model.subproblem.accuracy * self.typical, 0.0)
+            drop = self._resolved(drop) if beta * self.typical >= 1e2 * reach**2 else abs(drop)
             length = min(length, np.sqrt(drop * beta))
         stationarity = (length + EPSILON * reach) / beta
         residual = max(stationarity / gradient, drop / max(size, 1e-2 * gradient * reach))
@@ -94,6 +93,11 @@ class Gauge:
             noise=16 * EPSILON * max(magnitude, min(steepness * reach, 1e2 * size)),
             longest_beta=model.subproblem.longest_step * max(reach, self.span) / steepness,
         )
+
+    def _resolved(self, drop: float) -> float:
+        """Discount a conic solver's error. If it lands just above the centre, that is as good."""
+        error = self.model.subproblem.accuracy * self.typical
+        return max(drop - error, -drop - 1e2 * error, 0.0)
 
     def model_drop(self, local: LocalModel, solution: Solution) -> float:
         """Return the decrease of the convex model from the centre to the solution."""
