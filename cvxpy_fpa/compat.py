@@ -77,9 +77,11 @@ def store_result(
 
 def check_clarabel_options(options: Mapping[str, Any]) -> None:
     try:
-        CLARABEL.parse_solver_opts(False, {k: v for k, v in options.items() if k != "verbose"})
-    except (TypeError, ValueError, OverflowError) as error:
-        raise OptionError(f"solver_opts is wrong. {error} See Clarabel's settings.") from error
+        tiny = sp.csc_array((1, 1))
+        quiet = {name: value for name, value in options.items() if name != "verbose"}
+        ConeForm(cp.Variable(1), None, []).solve(tiny, np.zeros(1), tiny, np.ones(1), 0, quiet)
+    except Exception as error:  # Clarabel raises no narrower class
+        raise OptionError(f"solver_opts is wrong: {error} (see Clarabel's settings).") from error
 
 
 class ConeForm:

@@ -152,7 +152,10 @@ def _installed_solvers() -> list[str]:
 def _unknown(name: str, names: list[str]) -> str:
     if name in _DCCP_OPTIONS:
         return f"{name} is an option of dccp. {_DCCP_OPTIONS[name]}"
-    nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.5)
+    if name.lower() in ("x0", "start", "init", "initial_point"):
+        return f"Unknown option {name!r}. To give a start, set variable.value."
+    stems = [known for known in names if len(known) > 2 and name.lower().startswith(known)]
+    nearest = difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.6) or stems
     if nearest:
         return f"Unknown option {name!r}. Did you mean {nearest[0]!r}?"
     return (

@@ -1,4 +1,4 @@
-"""Before stopping, look for descent that the last subgradient hid: kinks and saddles."""
+"""Before stopping, look for descent that the last step hid: far off, at kinks and at saddles."""
 
 from __future__ import annotations
 
@@ -20,6 +20,9 @@ SMALL_MODEL = 500
 def escape(search: LineSearch, x: Point, value: float, reading: Reading, k: int) -> Step | None:
     """Return a clearly better feasible point near the critical ``x``, if a few probes find one."""
     model = search.model
+    if (step := long_step(search, x, value, reading)) is not None:
+        search.beta = step.beta
+        return step
     if model.convex:
         return None
     rng = np.random.default_rng(k)
@@ -47,6 +50,27 @@ def escape(search: LineSearch, x: Point, value: float, reading: Reading, k: int)
             return step
         search.beta = beta
     return None
+
+
+def long_step(search: LineSearch, x: Point, value: float, reading: Reading) -> Step | None:
+    """Return a clearly better point far from ``x``, in case the typical length was misjudged."""
+    model, beta = search.model, reading.telling_beta
+    if not search.beta < beta < np.inf:
+        return None
+    local = model.linearise(x, model.constraints.majorants(x))
+    try:
+        solution = model.subproblem.solve(local, beta)
+    except SubproblemFailure:
+        return None
+    trial = search.retractor.restore(local, solution, beta, nearby=False)
+    gain = 10 * search.settings.tol * max(model.magnitude(x), search.gauge.floor)
+    if trial is None or not (objective := model.objective(trial.point)) < value - gain:
+        return None
+    if not model.set_violation(trial.point) <= 1e2 * model.subproblem.accuracy:
+        return None
+    return Step(
+        trial.point, objective, local, solution, beta, trial.tau, trial.anchor, np.inf, "escape"
+    )
 
 
 def crosses_a_kink(model: Model, x: Point, offset: Array) -> bool:

@@ -10,9 +10,9 @@ from itertools import islice
 import numpy as np
 
 from cvxpy_fpa.algorithms.acceleration import Accelerator
-from cvxpy_fpa.algorithms.escape import escape
+from cvxpy_fpa.algorithms.escape import escape, long_step
 from cvxpy_fpa.algorithms.model import Model, SubproblemFailure
-from cvxpy_fpa.algorithms.search import LineSearch
+from cvxpy_fpa.algorithms.search import Attempt, LineSearch
 from cvxpy_fpa.algorithms.steps import Clock, Ending, Settings, Steps, Stop
 from cvxpy_fpa.arrays import Point
 
@@ -46,16 +46,27 @@ def fpa(search: LineSearch, x: Point, accelerator: Accelerator | None, value: fl
         stuck = attempt.step is None or idle >= IDLE_STEPS
         if gauge.diverged(x):
             return Ending(Stop.DIVERGED)
-        if reading.settled or stuck:
-            better = escape(search, x, value, reading, k) if settings.accelerate else None
+        if not settings.accelerate and (reading.settled or stuck):
+            # The paper's method takes no other steps, but a long one can still refute it.
+            if long_step(search, x, value, reading) is None:
+                return _verdict(search, x, attempt)
+            if stuck:
+                return Ending(Stop.COLLAPSED, reading.residual, attempt.solution)
+        elif reading.settled or stuck:
+            better = escape(search, x, value, reading, k)
             if better is None:
-                critical = reading.residual <= settings.enough and not gauge.strayed(x)
-                stop = Stop.CONVERGED if reading.settled or critical else Stop.COLLAPSED
-                return Ending(stop, reading.residual, attempt.solution)
+                return _verdict(search, x, attempt)
             x, value, idle = better.point, better.objective, 0
             yield better
         elif accelerator is not None and accelerator.pace.exhausted:
             return Ending(Stop.SLOW, reading.residual, attempt.solution)
+
+
+def _verdict(search: LineSearch, x: Point, attempt: Attempt) -> Ending:
+    reading = attempt.reading
+    critical = reading.residual <= search.settings.enough and not search.gauge.strayed(x)
+    stop = Stop.CONVERGED if reading.settled or critical else Stop.COLLAPSED
+    return Ending(stop, reading.residual, attempt.solution)
 
 
 def rough_descent(

@@ -28,12 +28,16 @@ class Reading:
         Differences of the objective below this are rounding.
     longest_beta : float
         The largest step size that the subproblem solves accurately.
+    telling_beta : float
+        If the residual is small only against the typical sizes, which are guesses: a step size at
+        which the remaining slope would make a clear gain. Otherwise zero.
     """
 
     residual: float
     settled: bool
     noise: float
     longest_beta: float
+    telling_beta: float
 
 
 class Gauge:
@@ -65,13 +69,10 @@ class Gauge:
         reach = model.reach(x)
         magnitude = model.magnitude(x)
         size = max(magnitude, self.floor)
-        gradient = max(
-            model.gradient_size(local.slope),
-            # Stands in for P1's subgradient. The cap is for degenerate rows' huge multipliers.
-            min(model.gradient_size(solution.multipliers @ local.jacobian), 1e2 * size / reach),
-            1e-2 * size / reach,
-            1e-4 * self.typical / max(reach, self.span),
-        )
+        # The rows' pull stands in for P1's subgradient. The cap is for degenerate multipliers.
+        pull = min(model.gradient_size(solution.multipliers @ local.jacobian), 1e2 * size / reach)
+        forces = max(model.gradient_size(local.slope), pull)
+        gradient = max(forces, 1e-2 * size / reach, 1e-4 * self.typical / max(reach, self.span))
         # A step lost to rounding must not pass for a zero step.
         length = np.sqrt(model.squared_length(solution.point.z - x.z))
         if plain and not model.subproblem.cheap:
@@ -87,11 +88,13 @@ class Gauge:
             and drop <= self.tol**1.5 * size
         )
         steepness = max(gradient, size / reach)
+        unbalanced = stationarity > 1e2 * self.tol * forces and length > 0
         return Reading(
             residual=float(residual),
             settled=bool(settled),
             noise=16 * EPSILON * max(magnitude, min(steepness * reach, 1e2 * size)),
             longest_beta=model.subproblem.longest_step * max(reach, self.span) / steepness,
+            telling_beta=1e2 * self.tol * size / stationarity**2 if unbalanced else 0.0,
         )
 
     def _resolved(self, drop: float) -> float:

@@ -54,8 +54,13 @@ def typical_length(
     everywhere = np.ones(1, dtype=bool)
     first, second = (_growth(rival, origin, unit, everywhere) for rival in rivals)
     if first(1.0) and second(1.0):
+        # Growth that is lost to rounding must not pass for none.
+        noise = 1e-12 * sum(abs(float(rival.value(origin)[0])) for rival in rivals)
         lengths.append(
-            _crossing(lambda t: first(t) > 1e3 * second(t), lambda t: second(t) > 1e3 * first(t))
+            _crossing(
+                lambda t: first(t) > 1e3 * (second(t) + noise),
+                lambda t: second(t) > 1e3 * (first(t) + noise),
+            )
         )
     limits = np.abs(np.concatenate(bounds) / np.tile(unit.z, 2))
     limits = limits[np.isfinite(limits) & (limits > 0)]
