@@ -70,6 +70,12 @@ def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
+def doubles(value: Any) -> Array:
+    """Return a number, an array or a sparse matrix as an array of doubles, real or complex."""
+    array = value.toarray() if sp.issparse(value) else np.asarray(value)
+    return np.asarray(array, dtype=complex if array.dtype.kind == "c" else float)
+
+
 def stack_rows(blocks: Sequence[Matrix], columns: int) -> Matrix:
     """Stack matrices, sparsely only where that saves much."""
     blocks = [block for block in blocks if block.shape[0]]

@@ -10,8 +10,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
@@ -41,6 +43,20 @@ def quiet_problem(
     problem.args = [objective, list(constraints)]
     problem._objective, problem._constraints = problem.args
     return problem
+
+
+def refuse_complex_canonicalisation(atom_type: type[Atom]) -> None:
+    """Make CVXPY's complex-to-real reduction raise the atom's own error.
+
+    Left alone, it fails a bare assertion on an atom that it does not know, or takes it for real.
+    """
+
+    def canonicalise(atom: Atom, real_args: Any, imag_args: Any, real2imag: Any) -> Any:
+        if atom.is_complex() or any(part is not None for part in imag_args):
+            atom.graph_implementation(real_args, atom.shape)
+        return atom.copy(real_args), None
+
+    CANON_METHODS[atom_type] = canonicalise
 
 
 def own_domain(atom: cp.Expression) -> list[cp.Constraint]:

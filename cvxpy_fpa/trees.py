@@ -44,3 +44,17 @@ def rebuild(root: cp.Expression, rule: Rule, memo: dict[int, Any]) -> cp.Express
             new = node if same else compat.with_args(node, args)
         memo[id(node)] = (node, new)  # holding the node keeps its id from being reused
     return memo[id(root)][1]
+
+
+def one_sided(constraint: cp.Constraint) -> tuple[str, cp.Expression]:
+    """Return a constraint's kind and an expression that it bounds by zero, or a cone's entries."""
+    kinds = cp.constraints
+    if isinstance(constraint, kinds.Inequality | kinds.NonPos):
+        return "inequality", constraint.expr
+    if isinstance(constraint, kinds.NonNeg):
+        return "inequality", -constraint.expr
+    if isinstance(constraint, kinds.Equality | kinds.Zero):
+        return "equality", constraint.expr
+    if isinstance(constraint, kinds.PSD):
+        return "psd", constraint.expr
+    return "cone", cp.hstack([cp.vec(arg, order="C") for arg in constraint.args])

@@ -8,7 +8,6 @@ from enum import Enum
 
 import cvxpy as cp
 import numpy as np
-from cvxpy import constraints as kinds
 
 from cvxpy_fpa import compat
 from cvxpy_fpa.algorithms.functions import Budget, ConcaveBudget
@@ -16,7 +15,7 @@ from cvxpy_fpa.analysis.budgets import Balls, find_balls, find_budget
 from cvxpy_fpa.analysis.parts import Parts, Splitter
 from cvxpy_fpa.errors import DataError, ModelError, quote
 from cvxpy_fpa.prox import SetConstraint
-from cvxpy_fpa.trees import children, walk
+from cvxpy_fpa.trees import children, one_sided, walk
 
 
 class Role(Enum):
@@ -62,21 +61,12 @@ class Item:
 
 def normal_form(constraint: cp.Constraint, label: str) -> Item:
     """Return a constraint with everything moved to one side."""
-    if isinstance(constraint, kinds.Inequality | kinds.NonPos):
-        return Item("inequality", constraint.expr, label, constraint)
-    if isinstance(constraint, kinds.NonNeg):
-        return Item("inequality", -constraint.expr, label, constraint)
-    if isinstance(constraint, kinds.Equality | kinds.Zero):
-        return Item("equality", constraint.expr, label, constraint)
-    if isinstance(constraint, kinds.PSD):
-        return Item("psd", constraint.expr, label, constraint)
-    if isinstance(constraint, kinds.FiniteSet):
+    if isinstance(constraint, cp.FiniteSet):
         raise ModelError(
             f"{label} is a FiniteSet, which makes the model discrete. Relax it to bounds, or use "
             "a mixed-integer solver."
         )
-    stacked = cp.hstack([cp.vec(arg, order="C") for arg in constraint.args])
-    return Item("cone", stacked, label, constraint)
+    return Item(*one_sided(constraint), label, constraint)
 
 
 def real_rows(expr: cp.Expression) -> cp.Expression:

@@ -10,24 +10,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
-from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.arrays import Array, doubles
+from cvxpy_fpa.compat import refuse_complex_canonicalisation
 from cvxpy_fpa.errors import DataError, ModelError, UnsetParameterError, quote
-
-
-def refuse_complex_canonicalisation(atom_type: type[Atom]) -> None:
-    """Make CVXPY's complex-to-real reduction raise the atom's own error.
-
-    Left alone, it fails a bare assertion on an atom that it does not know, or takes it for real.
-    """
-
-    def canonicalise(atom: Atom, real_args: Any, imag_args: Any, real2imag: Any) -> Any:
-        if atom.is_complex() or any(part is not None for part in imag_args):
-            atom.graph_implementation(real_args, atom.shape)
-        return atom.copy(real_args), None
-
-    CANON_METHODS[atom_type] = canonicalise
 
 
 class OwnAtom(Atom):
@@ -111,7 +97,7 @@ class OwnAtom(Atom):
             flat = np.ravel(gradient, order="F")
             return sp.csc_array(sp.diags_array(flat) if self.elementwise else flat[:, None])
 
-        gradients = self.pullback([dense(value) for value in values], np.ones(self.shape))
+        gradients = self.pullback([doubles(value) for value in values], np.ones(self.shape))
         return [
             sp.csc_array((arg.size, self.size)) if gradient is None else jacobian(gradient)
             for arg, gradient in zip(self.args, gradients, strict=True)
@@ -190,12 +176,6 @@ def as_expression(value: Any) -> cp.Expression:
             f"Expected a CVXPY expression or an array of numbers, not {quote(value)}. "
             "Join a list of expressions with cp.hstack."
         ) from error
-
-
-def dense(value: Any) -> Array:
-    """Return a value as a float64 or complex128 array, without a needless copy."""
-    array = value.toarray() if sp.issparse(value) else np.asarray(value)
-    return array.astype(complex if np.iscomplexobj(array) else float, copy=False)
 
 
 def _number_in_range(value: Any, argument: str, lower: float, strict: bool) -> float:

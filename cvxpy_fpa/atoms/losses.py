@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.atoms.base import OwnAtom, as_expression, current_value, dense, setting
+from cvxpy_fpa.arrays import Array, doubles
+from cvxpy_fpa.atoms.base import OwnAtom, as_expression, current_value, setting
 from cvxpy_fpa.errors import DataError
 
 ShapeFunction: TypeAlias = Callable[[Array], Array]
@@ -94,11 +94,11 @@ class ConcaveLoss(OwnAtom):
 
     def numeric(self, values: Sequence[Any]) -> Any:
         phi, _ = self._functions_at(*map(float, values[1:]))
-        return np.sum(phi(_real_parts(dense(values[0])) ** 2))
+        return np.sum(phi(_real_parts(doubles(values[0])) ** 2))
 
     def pullback(self, values: Sequence[Any], cotangent: Any) -> list[Array | None]:
         _, dphi = self._functions_at(*map(float, values[1:]))
-        residual = dense(values[0])
+        residual = doubles(values[0])
         parts = _real_parts(residual)
         gradient = (2.0 * cotangent * dphi(parts**2) * parts).view(residual.dtype)
         return [gradient.reshape(residual.shape), *(None for _ in values[1:])]
@@ -138,7 +138,7 @@ class CustomLoss(ConcaveLoss):
 
     def _functions_at(self, *settings: float) -> tuple[ShapeFunction, ShapeFunction]:
         # The user's functions get copies, since they may work in place.
-        return lambda u: dense(self.phi(np.array(u))), lambda u: dense(self.dphi(np.array(u)))
+        return lambda u: doubles(self.phi(np.array(u))), lambda u: doubles(self.dphi(np.array(u)))
 
 
 def _real_parts(residual: Array) -> Array:
@@ -150,7 +150,7 @@ def _sample(function: ShapeFunction, argument: str, grid: Array) -> Array:
     rule = f"{argument} must be vectorised: a function from an array to a real array of its shape"
     try:
         with np.errstate(all="ignore"):
-            samples = dense(function(grid.copy()))
+            samples = doubles(function(grid.copy()))
     except (TypeError, ValueError) as error:
         raise DataError(f"{rule}. It failed ({error}). Write it with NumPy functions.") from error
     if samples.shape != grid.shape or np.iscomplexobj(samples):

@@ -10,9 +10,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.atoms.base import as_expression, dense, refuse_complex_canonicalisation
+from cvxpy_fpa.arrays import Array, doubles
+from cvxpy_fpa.atoms.base import as_expression
 from cvxpy_fpa.atoms.sources import Source, source_of
+from cvxpy_fpa.compat import refuse_complex_canonicalisation
 from cvxpy_fpa.errors import DataError, ModelError, quote
 
 # Of the dot test, relative to its terms. Single precision leaves about 1e-7 per operation.
@@ -68,7 +69,7 @@ class LinearMap(abc.ABC):
 
     def forward(self, array: Any) -> Array:
         """Return ``A @ array`` for a vector or a matrix."""
-        operand = dense(array)
+        operand = doubles(array)
         self.require_operand(operand.shape)
         return self._apply(operand, False)
 
@@ -208,7 +209,7 @@ def _finite_factor(factor: Any) -> complex:
             f"An operator can be scaled by a finite number only, not by {quote(factor)}. "
             "Write operator(A) @ x for a product, and p * (operator(A) @ x) for a Parameter."
         )
-    return dense(factor).item()
+    return doubles(factor).item()
 
 
 class OperatorProduct(AffAtom):

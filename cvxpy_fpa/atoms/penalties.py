@@ -11,8 +11,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.atoms.base import OwnAtom, as_expression, dense, setting
+from cvxpy_fpa.arrays import Array, doubles
+from cvxpy_fpa.atoms.base import OwnAtom, as_expression, setting
 from cvxpy_fpa.errors import DataError, quote
 
 
@@ -166,11 +166,11 @@ class LogSumGap(OwnAtom):
         return idx == 0 and self.args[0].is_nonpos()
 
     def numeric(self, values: Sequence[Any]) -> Any:
-        ratios = np.abs(dense(values[0])) / values[1]
+        ratios = np.abs(doubles(values[0])) / values[1]
         return np.sum(ratios - np.log1p(ratios))
 
     def pullback(self, values: Sequence[Any], cotangent: Any) -> list[Array | None]:
-        x, eps = dense(values[0]), values[1]
+        x, eps = doubles(values[0]), values[1]
         return [cotangent * x / (eps * (eps + np.abs(x))), None]
 
 

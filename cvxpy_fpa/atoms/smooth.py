@@ -8,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.atoms.base import OwnAtom, as_expression, dense
+from cvxpy_fpa.arrays import Array, doubles
+from cvxpy_fpa.atoms.base import OwnAtom, as_expression
 from cvxpy_fpa.errors import DataError, quote
 
 
@@ -104,13 +104,13 @@ class SmoothFunction(OwnAtom):
         DataError
             If the gradient disagrees with the value.
         """
-        point = dense(point)
+        point = doubles(point)
         if point.shape != self.args[0].shape:
             raise DataError(f"point must have shape {self.args[0].shape}, not {point.shape}.")
         direction = self._direction(point)
         steps = np.logspace(-1, -12, 12)
         with np.errstate(all="ignore"):
-            slope = np.vdot(dense(self.pullback([point], 1.0)[0]), direction).real
+            slope = np.vdot(doubles(self.pullback([point], 1.0)[0]), direction).real
             ahead, behind = (
                 np.array([self._probe(point + sign * step * direction) for step in steps])
                 for sign in (1, -1)
@@ -152,10 +152,10 @@ class SmoothFunction(OwnAtom):
     def _call(self, role: str, point: Any) -> Array:
         # The callable gets a copy, since it may work in place or keep its argument.
         dtype = complex if self.args[0].is_complex() else float
-        result = np.asarray(self.callables[role](np.array(dense(point), dtype)))
+        result = np.asarray(self.callables[role](np.array(doubles(point), dtype)))
         if result.dtype.kind not in "iufc":
             raise self._bad_result(role, result, "numbers")
-        return dense(result)
+        return doubles(result)
 
     def _bad_result(self, role: str, result: Array, expected: str) -> DataError:
         return DataError(

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.atoms.base import dense
+from cvxpy_fpa.arrays import Array, doubles
 from cvxpy_fpa.errors import DataError
 
 # An imaginary part below this share of a result is rounding, as after an FFT and its inverse.
@@ -32,7 +31,7 @@ def source_of(A: Any) -> Source:
         )
     if sp.issparse(matrix):
         return MatrixSource(sp.csr_array(matrix, dtype=np.result_type(matrix.dtype, float)))
-    return MatrixSource(dense(matrix))
+    return MatrixSource(doubles(matrix))
 
 
 class Source(abc.ABC):
@@ -85,7 +84,7 @@ class MatvecSource(Source):
         routine = f"{method} of the {self.shape[0]}x{self.shape[1]} operator"
         try:
             # Both copies guard against a routine that works in place or reuses a buffer.
-            result = dense(getattr(self.A, method)(operand.copy())).copy()
+            result = doubles(getattr(self.A, method)(operand.copy())).copy()
         except (NotImplementedError, AttributeError) as error:
             role = "the adjoint (conjugate transpose)" if adjoint else "the map"
             raise DataError(

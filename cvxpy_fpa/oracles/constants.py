@@ -14,9 +14,8 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
 
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.arrays import Array, doubles
 from cvxpy_fpa.errors import DataError, UnsetParameterError, quote
-from cvxpy_fpa.oracles.forms import dense
 
 
 def bottom_up(
@@ -93,14 +92,14 @@ class Constants:
             else:
                 value = _read(expr)
             if not sp.issparse(value):
-                value = dense(value).reshape(expr.shape)
+                value = doubles(value).reshape(expr.shape)
             is_real = value.dtype.kind == "c" and not expr.is_complex()
             self._values[id(expr)] = value.real if is_real else value
         return self._values[id(root)]
 
     def value(self, expr: cp.Expression) -> Array:
         """Return a constant expression's value as a dense array, which may hold infinities."""
-        value = dense(self.raw(expr)).reshape(expr.shape)
+        value = doubles(self.raw(expr)).reshape(expr.shape)
         if np.isnan(value).any():
             raise non_finite(expr)
         return value
@@ -150,7 +149,7 @@ def _read(leaf: cp.Expression) -> Any:
     return (
         sp.csr_array(value, dtype=kind)
         if sp.issparse(value) and leaf.ndim == 2
-        else dense(value).astype(kind, copy=False)
+        else doubles(value).astype(kind, copy=False)
     )
 
 
@@ -162,4 +161,4 @@ def _fold(atom: Atom, values: list[Any]) -> Any:
     keeps_sparse = isinstance(atom, cp.MulExpression | NegExpression | Wrap | cp.conj) or (
         isinstance(atom, cp.AddExpression) and all(map(sp.issparse, values))
     )
-    return atom.numeric(values if keeps_sparse and atom.ndim == 2 else list(map(dense, values)))
+    return atom.numeric(values if keeps_sparse and atom.ndim == 2 else list(map(doubles, values)))

@@ -20,12 +20,6 @@ ENTRY_MASK = (1 << SOURCE_SHIFT) - 1
 _SCIPY_PRODUCT_FROM = 20_000
 
 
-def dense(value: Any) -> Array:
-    """Return a number, an array or a sparse matrix as an array of doubles, real or complex."""
-    array = value.toarray() if sp.issparse(value) else np.asarray(value)
-    return np.asarray(array, dtype=complex if array.dtype.kind == "c" else float)
-
-
 def flatten(array: Any, is_complex: bool) -> Array:
     """Return an array as a real vector: interleaved if ``is_complex``, else its real part."""
     if is_complex:

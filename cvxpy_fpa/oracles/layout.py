@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
 
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.arrays import Array, doubles
 from cvxpy_fpa.errors import DataError
 from cvxpy_fpa.oracles.constants import Constants
-from cvxpy_fpa.oracles.forms import Form, dense, numbered
+from cvxpy_fpa.oracles.forms import Form, numbered
 
 
 class Layout:
@@ -55,7 +55,7 @@ class Layout:
         for variable, value in values.items():
             if variable.id not in self.forms:
                 raise DataError(f"{variable} is not a variable of the problem. Leave it out.")
-            form, array = self.forms[variable.id], dense(value)
+            form, array = self.forms[variable.id], doubles(value)
             if array.squeeze().shape != form.offset.squeeze().shape:
                 raise DataError(
                     f"The value for {variable} has shape {array.shape}. Give it shape {form.shape}."
@@ -84,7 +84,7 @@ class Layout:
             )
             for side, tighten, bound in limits:
                 value = constants.value(bound) if isinstance(bound, cp.Expression) else bound
-                entries = np.broadcast_to(dense(value), form.shape).ravel()[form.rows]
+                entries = np.broadcast_to(doubles(value), form.shape).ravel()[form.rows]
                 tighten.at(side, form.columns, entries / form.weights.real)
             own = self.slices[variable.id]
             if attributes["nonneg"] or attributes["pos"]:

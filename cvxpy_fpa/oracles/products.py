@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix, Point
+from cvxpy_fpa.arrays import Array, Matrix, Point, doubles
 from cvxpy_fpa.oracles.blocks import chain
 from cvxpy_fpa.oracles.columns import ColumnSubset
-from cvxpy_fpa.oracles.forms import dense, flatten, unflatten
+from cvxpy_fpa.oracles.forms import flatten, unflatten
 from cvxpy_fpa.oracles.nodes import Source
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ class Product(Source):
         if not operand.any():
             image = np.zeros(self.shape, np.result_type(self.matrix.dtype, operand))
         elif self.matrix_free:
-            image = dense(self.matrix.forward(operand))
+            image = doubles(self.matrix.forward(operand))
         elif subset is not None and subset.covers(operand):
             image = multiply(subset.rows.T, operand[subset.columns])
         else:
@@ -96,7 +96,7 @@ class Product(Source):
         """Return the conjugate transpose of the matrix times ``cotangent``."""
         start = perf_counter()
         if self.matrix_free:
-            image = dense(self.matrix.adjoint(cotangent))
+            image = doubles(self.matrix.adjoint(cotangent))
         elif self._narrow and (subset := self._working_set) is not None:
             part = self._conjugate_product(subset.rows, cotangent)
             image = np.zeros(self.matrix.shape[1], part.dtype)
@@ -157,7 +157,7 @@ class Product(Source):
     def pull_rows(self, point: Point, rows: Matrix | None) -> list[tuple[Function, Matrix]]:
         if not self.matrix_free:
             return [(self.argument, chain(rows, self.explicit))]
-        seeds = np.eye(self.size) if rows is None else dense(rows)
+        seeds = np.eye(self.size) if rows is None else doubles(rows)
         return [(self.argument, np.array([self.pull(point, seed)[0][1] for seed in seeds]))]
 
     @cached_property

@@ -12,11 +12,12 @@ from cvxpy.atoms.affine.conv import conv, convolve
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.quad_form import QuadForm
 
+from cvxpy_fpa.arrays import doubles
 from cvxpy_fpa.atoms.operator import OperatorProduct
 from cvxpy_fpa.errors import ModelError, quote
 from cvxpy_fpa.oracles import affine, catalog, elementwise, reductions
 from cvxpy_fpa.oracles.constants import Constants, arguments, bottom_up, non_finite
-from cvxpy_fpa.oracles.forms import Form, dense, numbered
+from cvxpy_fpa.oracles.forms import Form, numbered
 from cvxpy_fpa.oracles.function import Function
 from cvxpy_fpa.oracles.graph import Graph
 from cvxpy_fpa.oracles.layout import Layout
@@ -130,7 +131,7 @@ class Translator:
         key = (id(core), id(operand), flipped, on_left)
         if key not in self._products:
             matrix, form = self.constants.raw(core), self.form(operand)
-            matrix = dense(matrix)[None] if core.ndim == 1 else matrix.T if flipped else matrix
+            matrix = doubles(matrix)[None] if core.ndim == 1 else matrix.T if flipped else matrix
             # X @ A is (A.T @ X.T).T
             swap = not on_left and operand.ndim == 2
             parametric, stale = self.graph.parametric, self.constants.parametric

@@ -13,23 +13,14 @@ from cvxpy_fpa.errors import DataError, ModelError, OptionError, SolveError, quo
 from cvxpy_fpa.oracles import Compiler, Layout
 from cvxpy_fpa.prox.pieces import NoProx, SetConstraint
 from cvxpy_fpa.prox.plan import match_prox
+from cvxpy_fpa.trees import one_sided
 
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
 
 def as_set(constraint: Any) -> SetConstraint:
     """Return a convex CVXPY constraint in the form that ``match_prox`` takes."""
-    kinds = cp.constraints
-    if isinstance(constraint, kinds.NonNeg):
-        return SetConstraint("inequality", -constraint.expr, quote(constraint))
-    for kind, classes in (
-        ("inequality", kinds.Inequality | kinds.NonPos),
-        ("equality", kinds.Equality | kinds.Zero),
-        ("psd", kinds.PSD),
-    ):
-        if isinstance(constraint, classes):
-            return SetConstraint(kind, constraint.expr, quote(constraint))
-    return SetConstraint("cone", constraint.args[0], quote(constraint))
+    return SetConstraint(*one_sided(constraint), quote(constraint))
 
 
 class Comparison:
