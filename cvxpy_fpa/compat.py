@@ -16,6 +16,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from cvxpy_fpa.arrays import Array, dense
 from cvxpy_fpa.errors import OptionError
@@ -100,6 +101,12 @@ def check_clarabel_options(options: Mapping[str, Any]) -> None:
         raise OptionError(f"solver_opts is wrong: {error} (see Clarabel's settings).") from error
 
 
+def takes_cones(solver: str) -> bool:
+    """Whether a solver handles second-order and exponential cones."""
+    supported = getattr(SOLVER_MAP_CONIC.get(solver), "SUPPORTED_CONSTRAINTS", ())
+    return cp.SOC in supported and cp.ExpCone in supported
+
+
 class ConeForm:
     """Minimise ``v @ hessian @ v / 2 + cost @ v`` with ``offset - matrix @ v`` in Clarabel's cones.
 
@@ -109,6 +116,8 @@ class ConeForm:
         Where ``variable`` lies in ``v``.
     zero_rows : int
         The number of equalities, which come first.
+    dense_entries : int
+        What the semidefinite cones add to the solver's linear systems.
     """
 
     def __init__(
@@ -133,6 +142,7 @@ class ConeForm:
         self.hessian = sp.coo_array(data.get("P", (self.cost.size, self.cost.size)))
         self.columns = first + np.arange(size)
         self.zero_rows: int = self._dims.zero
+        self.dense_entries: int = sum(order**4 // 8 for order in self._dims.psd)
 
     def solve(
         self,

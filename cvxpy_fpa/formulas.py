@@ -115,6 +115,8 @@ def _expand(node: cp.Expression) -> tuple[list[Piece], int]:
         return [constant_text(node.value)], ATOM
     if isinstance(node, cp.Variable | cp.Parameter):
         return [" ".join(node.name().split())], ATOM
+    if not all(isinstance(arg, cp.Expression) for arg in args):
+        return [f"{type(node).__name__}(...)"], ATOM
     if isinstance(node, AddExpression):
         return _sum(args), SUM
     if isinstance(node, NegExpression):

@@ -258,7 +258,7 @@ def test_every_atom_is_covered_or_refused():
         kind = pending.pop()
         pending += kind.__subclasses__()
         known = kind in covered or kind in refused or kind.__name__ in bases
-        if not known and kind.__module__.startswith("cvxpy") and not inspect.isabstract(kind):
+        if not known and kind.__module__.startswith("cvxpy.") and not inspect.isabstract(kind):
             missing.add(kind)
     assert not missing
     assert not covered & refused.keys()

@@ -24,6 +24,7 @@ from cvxpy_fpa.arrays import EPSILON, Array, Matrix, Point
 
 CONTINUATION = 0.7  # how fast a relaxed level returns to the true one
 SLOWEST_CONTINUATION = 0.92  # while the iterates lag behind it
+NEWTON_CONTINUATION = 0.2
 CONIC_PLAIN_STEPS = 4  # a conic subproblem often finishes in this many steps unaided
 
 
@@ -55,6 +56,7 @@ class Accelerator:
         self.waiting = 0 if self.model.subproblem.cheap else CONIC_PLAIN_STEPS
         self.pace = Pace(newton_cost(self.model), budget, search.settings.tol)
         self.newton_beta = 0.0
+        self._systems = 0  # the subproblem's count before the current step
         self.growth = 4.0
         self.multipliers = np.zeros(self.model.constraints.size)
 
@@ -67,7 +69,8 @@ class Accelerator:
         try:
             yield from self._run(x, value, origin or x)
         except SubproblemFailure:
-            self.pace.failure()
+            self.pace.failure(self.model.subproblem.systems - self._systems)
+            self.newton_beta /= 100
         finally:
             self.working_set.widen()
 
@@ -83,18 +86,19 @@ class Accelerator:
             # Weights of a concave loss taken at an infeasible point mislead.
             majorants = model.constraints.majorants(feasible)
             looseness, relaxation = self._relax(majorants, y, looseness, residual)
-            newton, systems = self.pace.uses_newton, model.subproblem.systems
+            newton, self._systems = self.pace.uses_newton, model.subproblem.systems
             move = self._advance(y, majorants, relaxation, newton)
             previous, u = u, move.solution.point
             drop = abs(model.objective(u) - model.objective(previous))
             reading = search.gauge.read(move.local, move.solution, move.beta, drop)
             residual = reading.residual
             if newton:
-                systems = model.subproblem.systems - systems
+                systems = model.subproblem.systems - self._systems
                 self.pace.newton_step(systems)
                 # Longer steps gain more, but make the multipliers harder to find.
-                self.newton_beta *= 10 if systems <= 5 else 4 if systems <= 10 else 2
+                self.newton_beta *= np.interp(systems, (5, 8, 12, 20), (10, 4, 2, 0.7))
             else:
+                self.newton_beta *= 0.9
                 self.pace.first_order_step(residual if looseness == 1 else np.inf)
             self._limit_step_sizes(reading)
 
@@ -137,6 +141,7 @@ class Accelerator:
         depths = -majorants.values(retractor.slater)
         needed = float((majorants.values(y) / depths).max(initial=0)) + 1
         rate = min(CONTINUATION + residual, SLOWEST_CONTINUATION)
+        rate = NEWTON_CONTINUATION if self.pace.uses_newton else rate
         looseness = max(1.0, rate * min(looseness, needed, 1e16))
         return looseness, (looseness - 1) * depths
 

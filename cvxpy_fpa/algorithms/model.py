@@ -126,6 +126,7 @@ class Solution:
     point: Point
     multipliers: Array
     set_duals: Callable[[], dict[Any, Array]] = dict
+    accurate: bool = True
 
 
 class SubproblemFailure(Exception):
@@ -215,6 +216,12 @@ class Model:
     convex: bool = False
     has_domain: bool = False
     interior: Point | None = field(default=None, compare=False)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the subproblem is the convex problem itself, but for its proximal term."""
+        bent = any(block.linearised.inner() for block in self.constraints.blocks)
+        return self.convex and not (bent or self.linearised.inner() or self.subproblem.cheap)
 
     def objective(self, point: Point) -> float:
         """Return the objective without its constant, or infinity outside its domain."""

@@ -55,8 +55,8 @@ class Pace:
     def newton_step(self, systems: int) -> None:
         self.allowance -= max(systems, 1) * self.system_cost
 
-    def failure(self) -> None:
-        self.allowance -= 10 * self.system_cost * self.uses_newton
+    def failure(self, systems: int) -> None:
+        self.allowance -= max(systems, 10) * self.system_cost * self.uses_newton
         for _ in range(0 if self.uses_newton else 10):
             self.first_order_step()
 

@@ -16,7 +16,7 @@ from cvxpy_fpa.algorithms.model import (
     Solution,
     SubproblemFailure,
 )
-from cvxpy_fpa.algorithms.retraction import Retractor
+from cvxpy_fpa.algorithms.retraction import SOLVER_ERROR, Retractor
 from cvxpy_fpa.algorithms.steps import Clock, Settings, Step
 from cvxpy_fpa.algorithms.stopping import Gauge, Reading
 from cvxpy_fpa.arrays import Point
@@ -44,7 +44,7 @@ class LineSearch:
         self.retractor = Retractor(model, slater)
         self.beta = 1.0
         if settings.accelerate:
-            boldness = 1.0 if model.subproblem.cheap else 1e3
+            boldness = 1.0 if model.subproblem.cheap else 1e9 if model.exact else 1e3
             self.beta = boldness * self.gauge.first_beta(start)
         self.beta = self.clip(self.beta)
 
@@ -78,12 +78,26 @@ class LineSearch:
             step = self._accept(local, solution, beta, value, reading)
             if step is not None:
                 self._update_first_beta(beta, beta == first, reading)
-                return replace(verdict, step=step)
+                return self._certified_at_once(step) or replace(verdict, step=step)
             if (verdict.reading.settled and not insist) or self._collapsed(
                 beta, first, drop, reading
             ):
                 return verdict
             beta *= settings.eta
+
+    def _certified_at_once(self, step: Step) -> Attempt | None:
+        """If nothing is linearised, ``(x - u) / beta`` is a subgradient at ``u`` and judges it."""
+        model, solution, x, u = self.model, step.solution, step.local.center, step.solution.point
+        if not (self.settings.accelerate and model.exact and solution.accurate):
+            return None
+        # The solver's error is relative to the sizes at x.
+        typical = max(model.magnitude(x), self.gauge.typical)
+        if model.magnitude(u) < 1e-3 * typical or step.tau > SOLVER_ERROR:
+            return None
+        mirrored = replace(solution, point=x)
+        reading = self.gauge.read(model.linearise(u, model.constraints), mirrored, step.beta, 0.0)
+        reading = replace(reading, telling_beta=0.0)
+        return Attempt(step, reading, solution) if reading.settled else None
 
     def _solve(self, local: LocalModel, beta: float, margins: np.ndarray) -> tuple[Solution, float]:
         """Solve the subproblem. A shorter step is better conditioned, so try one on failure."""

@@ -15,6 +15,7 @@ from cvxpy_fpa.algorithms.steps import Clock, Settings
 from cvxpy_fpa.arrays import Point
 
 FIRST_ORDER_ATTEMPTS, CONIC_ATTEMPTS = 3, 8
+TINY_MODEL = 20
 DOMAIN_ATTEMPTS = 24
 REWEIGHTINGS = 50
 
@@ -153,11 +154,10 @@ def _search(
     radius = max(model.reach(x) / np.sqrt(x.z.size), model.length)
     guess = x
     attempts = FIRST_ORDER_ATTEMPTS if model.subproblem.cheap else CONIC_ATTEMPTS
+    attempts *= 3 if x.z.size <= TINY_MODEL and not model.subproblem.cheap else 1
     for attempt in range(1 if model.constraints.convex else attempts):
         if attempt:
-            spread = radius * (
-                1e-2 if attempt == 1 else 2.0 ** (attempt // 2 - 1 + model.subproblem.cheap)
-            )
+            spread = radius * (1e-2 if attempt == 1 else 2.0 ** (attempt // 2 % 5))
             guess = project(model, Point(x.z + spread * model.random_direction(rng)))
         point = descend(model, guess, settings, clock, deep)
         if model.interior is not None and not np.isfinite(model.objective(point)):

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxpy_fpa import compat
 from cvxpy_fpa.algorithms.feasibility import flat_model
 from cvxpy_fpa.algorithms.model import SubproblemFailure
 from cvxpy_fpa.algorithms.steps import Clock
@@ -83,7 +84,7 @@ class Choices:
     def is_unbounded(self, start: Point) -> bool:
         """Whether the conic solver proves that a convex model has no lower bound."""
         whole = self.whole(HAND_OVER)
-        if whole is None or not whole.analysis.is_convex or not whole.holds_everything:
+        if whole is None or not whole.model.exact:
             return False
         model = whole.model
         try:
@@ -94,6 +95,8 @@ class Choices:
 
     @cached_property
     def _whole(self) -> tuple[Formulation | None, float]:
+        if not compat.takes_cones(self.options.solver):
+            return None, np.inf
         try:
             whole = Formulation(*self._arguments, "whole")
         except ModelError:

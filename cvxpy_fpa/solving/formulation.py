@@ -124,12 +124,6 @@ class Formulation:
         plan = self.path.plan
         return negative or crossed or self.polyhedron.empty or (plan is not None and plan.empty)
 
-    @property
-    def holds_everything(self) -> bool:
-        """Whether the subproblem linearises no convex term."""
-        bent = any(block.linearised.inner() for block in self.model.constraints.blocks)
-        return self.model.curved is None and not bent
-
     def multipliers(self, solution: Solution) -> dict[Item, Array]:
         """Return the flat multipliers of the constraints outside C, for them as written."""
         result, start = {}, 0

@@ -127,7 +127,9 @@ class ClarabelBackend:
         )
         offset = np.insert(form.offset - form.matrix @ own, seam, -addition.values) / zoom
 
-        method = "qdldl" if matrix.nnz + hessian.nnz < SMALL_PROGRAM else "auto"
+        method = (
+            "qdldl" if matrix.nnz + hessian.nnz + form.dense_entries < SMALL_PROGRAM else "auto"
+        )
         limits = {"time_limit": max(self.clock.remaining(), 1e-3), "direct_solve_method": method}
         options = tight | limits | self.options
         result = form.solve(hessian, slope / unit, matrix, offset, addition.equalities, options)

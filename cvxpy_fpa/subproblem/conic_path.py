@@ -184,7 +184,8 @@ class ConicSubproblem:
             cones = program.duals(answer.duals(), program.cost_unit)
             return polyhedron.duals(multipliers[:first]) | cones
 
-        solution = Solution(point, np.maximum(multipliers[first : first + count], 0), set_duals)
+        of_rows = np.maximum(multipliers[first : first + count], 0)
+        solution = Solution(point, of_rows, set_duals, answer.accurate)
         return solution, np.maximum(answer.step[known:], 0)
 
     def _hessian(self, beta: float, curvature: Matrix | None, size: int) -> sp.coo_array:
