@@ -19,7 +19,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from cvxpy_fpa.arrays import Array, dense
-from cvxpy_fpa.errors import OptionError
+from cvxpy_fpa.errors import OptionError, too_deep
 
 
 def with_args(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
@@ -135,7 +135,11 @@ class ConeForm:
         else:
             cost = cp.Minimize(0 if objective is None else objective)
             problem = quiet_problem(cost, constraints)
-            data, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+            try:
+                stated = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+            except RecursionError:
+                raise too_deep() from None
+            data, self._chain, self._inverse = stated
             first = data["param_prob"].var_id_to_col[variable.id]
         self._dims = data["dims"]
         self.cost, self.offset, self.matrix = data["c"], data["b"], sp.coo_array(data["A"])

@@ -39,6 +39,13 @@ def require_problem(problem: object) -> None:
         raise DataError(f"Expected a cvxpy.Problem, not {type(problem).__name__}.")
 
 
+def too_deep() -> ModelError:
+    return ModelError(
+        "An expression is nested too deeply for CVXPY, as a long recurrence is. Give each step a "
+        "variable of its own, tied to the last by a constraint, or raise sys.setrecursionlimit."
+    )
+
+
 def quote(expression: object, width: int = 90) -> str:
     """Return the text of an expression on one line, shortened for a message."""
     if isinstance(expression, cp.Expression | cp.Constraint):

@@ -12,13 +12,14 @@ from cvxpy_fpa.algorithms.stopping import Gauge
 from cvxpy_fpa.arrays import Point
 
 SHORTEST_STEP = 1e-10
+MOST_REFUSALS = 50  # line searches that may fail in a row while the penalty still rises
 
 
 def esqm(model: Model, x: Point, settings: Settings, clock: Clock) -> Steps:
     """Yield iterates in C, which may violate the other constraints."""
     constraints, gauge = model.constraints, Gauge(model, x, settings.tol)
     shared_slack = np.ones((constraints.size, 1))
-    beta = 1.0
+    beta, refusals = 1.0, 0
 
     def violation(point: Point) -> float:
         return float(constraints.values(point).max(initial=0))
@@ -43,7 +44,8 @@ def esqm(model: Model, x: Point, settings: Settings, clock: Clock) -> Steps:
         while t > SHORTEST_STEP and not merit(trial) <= merit(x) - t * decrease:
             t *= settings.eta
             trial = x.towards(u, t)
-        if t > SHORTEST_STEP:
+        refusals = 0 if t > SHORTEST_STEP else refusals + 1
+        if not refusals:
             x = trial
             yield Step(
                 x, model.objective(x), local, solution, beta, 0.0, None, reading.residual, "esqm"
@@ -51,7 +53,7 @@ def esqm(model: Model, x: Point, settings: Settings, clock: Clock) -> Steps:
 
         if gauge.diverged(x):
             return Ending(Stop.DIVERGED if violation(x) <= 0 else Stop.COLLAPSED)
-        if (nearly_feasible and reading.settled) or (t <= SHORTEST_STEP and not relaxed):
+        if (nearly_feasible and reading.settled) or refusals > MOST_REFUSALS * relaxed:
             critical = nearly_feasible and reading.residual <= settings.enough
             return Ending(
                 Stop.CONVERGED if critical else Stop.COLLAPSED, reading.residual, solution

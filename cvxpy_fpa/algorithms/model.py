@@ -188,6 +188,8 @@ class Model:
         Rows of curvature that ``curved`` does not report.
     convex_part : Function or None
         ``linearised`` without P2, if the objective has convex terms and none of unknown curvature.
+    terms : sequence of Function
+        The objective's parts, for their inner maps.
     kinked : sequence of Function
         The subtracted nonsmooth terms of the objective and the constraints.
     set_violation : callable
@@ -211,6 +213,7 @@ class Model:
     curved: Function | None = None
     extra_curvature: Callable[[Point], Matrix] | None = None
     convex_part: Function | None = None
+    terms: Sequence[Function] = ()
     kinked: Sequence[Function] = ()
     products: Sequence[Product] = ()
     convex: bool = False

@@ -147,7 +147,7 @@ class LineSearch:
             return beta <= PAPER_BETA_COLLAPSED
         subproblem = self.model.subproblem
         unresolved = 0.0 if subproblem.cheap else reading.noise * subproblem.accuracy / 1e-15
-        return beta < 1e-30 * first or (drop <= unresolved and beta < first / 4)
+        return not beta > 1e-30 * first or (drop <= unresolved and beta < first / 4)
 
     def _refresh_slater(self, majorants: Constraints) -> None:
         """Algorithm 2 needs a point inside each majorant; least squares gives the deepest."""

@@ -12,9 +12,10 @@ from cvxpy_fpa.algorithms.least_squares import fit_residual
 from cvxpy_fpa.algorithms.model import Constraints, LocalModel, Model, Shape
 from cvxpy_fpa.algorithms.retraction import retract
 from cvxpy_fpa.algorithms.steps import Clock, Settings
+from cvxpy_fpa.algorithms.wild import centred
 from cvxpy_fpa.arrays import Point
 
-FIRST_ORDER_ATTEMPTS, CONIC_ATTEMPTS = 3, 8
+FIRST_ORDER_ATTEMPTS, CONIC_ATTEMPTS = 4, 8
 TINY_MODEL = 20
 DOMAIN_ATTEMPTS = 24
 REWEIGHTINGS = 50
@@ -156,7 +157,9 @@ def _search(
     attempts = FIRST_ORDER_ATTEMPTS if model.subproblem.cheap else CONIC_ATTEMPTS
     attempts *= 3 if x.z.size <= TINY_MODEL and not model.subproblem.cheap else 1
     for attempt in range(1 if model.constraints.convex else attempts):
-        if attempt:
+        if attempt == 2:
+            guess = project(model, centred(model, x, clock))
+        elif attempt:
             spread = radius * (1e-2 if attempt == 1 else 2.0 ** (attempt // 2 % 5))
             guess = project(model, Point(x.z + spread * model.random_direction(rng)))
         point = descend(model, guess, settings, clock, deep)

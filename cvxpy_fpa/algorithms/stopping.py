@@ -53,7 +53,9 @@ class Gauge:
 
     def _typical_objective(self, start: Point) -> float:
         """Return a size for the objective that stays meaningful if its optimum is zero."""
-        sizes = [self.model.magnitude(point) for point in (start, *self.model.probes)]
+        negligible = self.model.squared_length(start.z) < (1e-9 * self.span) ** 2
+        points = self.model.probes if negligible else (start, *self.model.probes)
+        sizes = [self.model.magnitude(point) for point in points]
         return min((size for size in sizes if 0 < size < np.inf), default=1.0)
 
     def first_beta(self, start: Point) -> float:
@@ -115,4 +117,4 @@ class Gauge:
     def diverged(self, point: Point) -> bool:
         """Whether a feasible point has left the data's scale far behind."""
         far = self.model.reach(point) > 1e18 * self.start_reach
-        return far or self.model.objective(point) < -1e100 * self.typical
+        return far or self.model.objective(point) < -1e100 * max(self.typical, 1.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import closing
 
 import numpy as np
@@ -15,9 +16,12 @@ GROWTH = 10.0  # a ray is tried only once the iterates have outgrown the start t
 RAY_ACCURACY = 1e-7
 
 
-def watch_for_rays(model: Model, start: Point, steps: Steps) -> Steps:
-    """Pass a loop's steps on, and correct its ending by what lies beyond its last iterate."""
-    x, move, next_test = start, start.z, 1e3 * model.reach(start)
+def watch_for_rays(model: Model, start: Point, steps: Steps, proof: Callable[[], bool]) -> Steps:
+    """Pass a loop's steps on, and correct its ending by what lies beyond its last iterate.
+
+    ``proof`` asks the conic solver whether the model is unbounded.
+    """
+    x, move, next_test = start, start.z, 1e2 * max(model.reach(start), model.reach(model.probes[1]))
     with closing(steps):
         while True:
             try:
@@ -31,13 +35,17 @@ def watch_for_rays(model: Model, start: Point, steps: Steps) -> Steps:
                 next_test = 30 * model.reach(x)
                 stop = _follow_rays(model, start, x, move)
                 very_far = model.reach(x) > 1e9 * model.reach(start)
-                if stop is Stop.DIVERGED or (stop and very_far):
+                if stop is Stop.DIVERGED or proof():
+                    return Ending(Stop.DIVERGED)
+                if stop and very_far:
                     return Ending(stop)
 
     if ending.stop is Stop.DIVERGED and not _falls_without_bound(model, start, x):
         return Ending(Stop.COLLAPSED, detail="the iterates grow while the objective levels off")
     if _sinks_at_boundary(model, x):
         return Ending(Stop.SEEMS_UNBOUNDED)
+    if ending.stop in (Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED) and proof():
+        return Ending(Stop.DIVERGED)
     stop = _follow_rays(model, start, x, move) if ending.stop in GAVE_UP else None
     return Ending(stop) if stop else ending
 

@@ -15,7 +15,7 @@ from cvxpy_fpa.analysis.parts import Parts, Splitter
 from cvxpy_fpa.analysis.roles import Item, Role, assign_role, domain_items, normal_form
 from cvxpy_fpa.analysis.spellings import respell
 from cvxpy_fpa.arrays import Array, dense
-from cvxpy_fpa.errors import DataError, ModelError, UnsetParameterError, require_problem
+from cvxpy_fpa.errors import DataError, ModelError, UnsetParameterError, require_problem, too_deep
 from cvxpy_fpa.oracles import Compiler, Layout
 from cvxpy_fpa.trees import rebuild
 
@@ -145,11 +145,13 @@ def analyse(problem: cp.Problem, reuse: bool = True) -> Analysis:
     require_problem(problem)
     reader = _READERS.get(problem) if reuse else None
     with np.errstate(all="ignore"):
-        if reader is None:
-            reader = _Reader(problem)
-        if reuse:
-            _READERS[problem] = reader
-        return reader.analysis()
+        try:
+            reader = reader or _Reader(problem)
+            if reuse:
+                _READERS[problem] = reader
+            return reader.analysis()
+        except RecursionError:
+            raise too_deep() from None
 
 
 def _require_continuous(variables: list[cp.Variable]) -> None:

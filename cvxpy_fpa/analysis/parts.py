@@ -11,7 +11,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 
-from cvxpy_fpa.analysis.spellings import exponent, is_sum_of_squares
+from cvxpy_fpa.analysis.spellings import exponent, has_curvature, is_sum_of_squares
 from cvxpy_fpa.atoms import OperatorProduct, OwnAtom
 from cvxpy_fpa.errors import ModelError, quote
 from cvxpy_fpa.oracles import Compiler, Function, Term, is_smooth
@@ -93,7 +93,7 @@ class Splitter:
         for term in terms:
             atom = term.expr
             smooth = self.traits(atom).smooth
-            sign = 1 if atom.is_convex() else -1 if atom.is_concave() else 0
+            sign = 0 if not has_curvature(atom) else 1 if atom.is_convex() else -1
             if not sign:
                 if not smooth:
                     raise self._refusal(atom)

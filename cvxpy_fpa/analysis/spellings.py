@@ -11,6 +11,7 @@ from cvxpy.atoms.pnorm import Pnorm
 
 from cvxpy_fpa import compat
 from cvxpy_fpa.arrays import dense
+from cvxpy_fpa.trees import walk
 
 LARGEST_SPLIT_FORM = 1000  # a larger indefinite form is linearised whole, which needs no split
 
@@ -47,9 +48,20 @@ def respell(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | N
         return None
     if any(new is not old for new, old in zip(args, node.args, strict=True)):
         node = compat.with_args(node, args)
-    if node.is_convex() or node.is_concave():
+    if has_curvature(node):
         return None
     return _as_difference(node, args)
+
+
+def has_curvature(node: cp.Expression) -> bool:
+    """Whether a node is convex or concave, however deep its tree."""
+    try:
+        return node.is_convex() or node.is_concave()
+    except RecursionError:
+        # CVXPY recurses but remembers, so ask from the leaves up.
+        for below in walk(node):
+            below.is_constant(), below.is_convex(), below.is_concave(), below.sign  # noqa: B018
+    return node.is_convex() or node.is_concave()
 
 
 def _root_of_squares(inner: cp.Expression) -> cp.Expression | None:

@@ -11,7 +11,6 @@ from cvxpy_fpa.algorithms.feasibility import flat_model
 from cvxpy_fpa.algorithms.model import SubproblemFailure
 from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.analysis import Analysis, Path, Role
-from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.errors import ModelError, OptionError
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.solving.formulation import Formulation
@@ -81,14 +80,18 @@ class Choices:
             return failure.proven
         return False
 
-    def is_unbounded(self, start: Point) -> bool:
-        """Whether the conic solver proves that a convex model has no lower bound."""
-        whole = self.whole(HAND_OVER)
+    def is_unbounded(self) -> bool:
+        """Whether the conic solver proves that a feasible convex model has no lower bound."""
+        return self._arguments[0].is_convex and self._unbounded
+
+    @cached_property
+    def _unbounded(self) -> bool:
+        whole = self.whole(WHOLE_AT_ONCE)
         if whole is None or not whole.model.exact:
             return False
         model = whole.model
         try:
-            model.subproblem.solve(model.linearise(Point(start.z), model.constraints), np.inf)
+            model.subproblem.solve(model.linearise(model.probes[1], model.constraints), np.inf)
         except SubproblemFailure as failure:
             return failure.unbounded
         return False

@@ -109,6 +109,7 @@ class Formulation:
             probes=probes,
             constant=constant,
             curved=curved,
+            terms=(kept, linearised),
             convex_part=compiler.assemble(1, bent, slope) if relaxable else None,
             kinked=self._kinked([parts, *(item.parts for item in items if item.parts)]),
             products=compiler.products,

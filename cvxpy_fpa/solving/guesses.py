@@ -59,7 +59,10 @@ class Guess:
         length = max(model.reach(centre) / np.sqrt(centre.z.size), JITTER * model.length)
         return Point(centre.z + spread * length * model.random_direction(rng))
 
-    def point(self, formulation: Formulation, rng: np.random.Generator) -> Point:
+    def point(
+        self, formulation: Formulation, rng: np.random.Generator, jitter: bool = False
+    ) -> Point:
+        """Return the guess. With ``jitter``, P2 is reason enough to move it off the origin."""
         model, missing = formulation.model, np.isnan(self.given)
         if self.number:
             spread = model.length * 10 ** rng.uniform(-0.3, 0.7)
@@ -68,7 +71,8 @@ class Guess:
             boxed = np.isfinite(upper - lower)
             return Point(np.where(boxed, lower + (upper - lower) * rng.random(z.size), z))
         default = np.zeros(missing.size)
-        if not model.constraints.has_convex_majorants or formulation.analysis.objective.smooth:
+        parts = formulation.analysis.objective
+        if not model.constraints.has_convex_majorants or parts.smooth or (jitter and parts.concave):
             # Symmetric models have a saddle, or a constraint with no gradient, at the origin.
             default = JITTER * model.length * model.random_direction(rng)
         return Point(np.where(missing, default, self.given))

@@ -10,7 +10,7 @@ from scipy.special import rel_entr
 
 from cvxpy_fpa import compat
 from cvxpy_fpa.analysis import Item
-from cvxpy_fpa.arrays import Array, Point
+from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.oracles import Compiler, Function
 
 
@@ -29,7 +29,7 @@ class Membership:
 
     def __call__(self, point: Point) -> float:
         z = point.z
-        typical = max(float(np.sqrt(np.mean((z / self.units) ** 2))), 1e-3)
+        typical = max(norm(z / self.units) / np.sqrt(max(z.size, 1)), 1e-3)
         sizes = np.abs(z) + typical * self.units
         worst = [(np.maximum(self.lower - z, z - self.upper) / sizes).max(initial=0)]
         for kind, function in self.rows.items():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from cvxpy_fpa.algorithms.search import LineSearch
 from cvxpy_fpa.algorithms.starts import NoStart, Start, enter_domain, find_start
 from cvxpy_fpa.algorithms.steps import GAVE_UP, Clock, Ending, Step, Steps, Stop
 from cvxpy_fpa.algorithms.unbounded import watch_for_rays
+from cvxpy_fpa.algorithms.wild import is_wild, tamed
 from cvxpy_fpa.analysis import Analysis, Path
 from cvxpy_fpa.arrays import Array, Point
+from cvxpy_fpa.errors import SolveError
 from cvxpy_fpa.options import ESQM, Options
 from cvxpy_fpa.solving.choices import Choices
 from cvxpy_fpa.solving.driver import START_GRACE, Driver
@@ -67,7 +70,7 @@ class Run(Driver):
     def _steps(self) -> Steps:
         first, self.clock.grace = self.formulation, START_GRACE
         try:
-            self.formulation, model, start = open_run(self._choices, first, self._start_in)
+            self.formulation, model, start = self._open()
         except NoStart as failure:
             stop = Stop.INFEASIBLE if failure.proven else Stop.NO_FEASIBLE_POINT
             return Ending(stop, detail=str(failure))
@@ -84,30 +87,42 @@ class Run(Driver):
             return (yield from self._esqm(model, start))
 
         ending = yield from self._fpa(model, start)
-        ending = self._judge_bound(model, start.point, ending)
         if ending.stop in GAVE_UP:
             ending = yield from self._rescue(model, start, ending)
-            ending = self._judge_bound(model, start.point, ending)
         return ending
 
-    def _judge_bound(self, model: Model, start: Point, ending: Ending) -> Ending:
-        """If the iterates ran far away, ask the conic solver whether there is a bound at all."""
-        assert self.best is not None
-        far = model.reach(self.best) > 1e3 * model.reach(start)
-        doubtful = far and ending.stop in (*GAVE_UP, Stop.SEEMS_UNBOUNDED)
-        return Ending(Stop.DIVERGED) if doubtful and self._choices.is_unbounded(start) else ending
+    def _open(self) -> tuple[Formulation, Model, Start]:
+        """Find a start from the user's values, or from the default if those are of no use."""
 
-    def _start_in(self, formulation: Formulation) -> tuple[Model, Start]:
-        guess = self.guess.point(formulation, self.rng)
-        model, x = enter_domain(formulation.model, guess, self.rng)
-        self.guess.check_gradients(self.analysis, x)
-        if self.settings.accelerate and self.guess.may_relax:
-            relaxed = relaxed_guess(model, x, self.settings, self.clock, self.rng)
+        def from_guess(guess: Guess) -> tuple[Formulation, Model, Start]:
+            return open_run(self._choices, self.formulation, partial(self._start_in, guess))
+
+        if not self.guess.warm:
+            return from_guess(self.guess)
+        cold = Guess(np.full_like(self.guess.given, np.nan))
+        try:
+            opened = from_guess(self.guess)
+        except (NoStart, SolveError):
+            return from_guess(cold)
+        if not (self.settings.accelerate and is_wild(opened[1], opened[2].point)):
+            return opened
+        with suppress(NoStart, SolveError):
+            opened = min(opened, from_guess(cold), key=lambda o: o[1].objective(o[2].point))
+        return opened
+
+    def _start_in(self, guess: Guess, formulation: Formulation) -> tuple[Model, Start]:
+        rng, settings = self.rng, self.settings
+        # Without acceleration there is no escape from a saddle, so do not start on one.
+        x = guess.point(formulation, rng, jitter=not settings.accelerate)
+        model, x = enter_domain(formulation.model, tamed(formulation.model, x, self.clock), rng)
+        guess.check_gradients(self.analysis, x)
+        if settings.accelerate and guess.may_relax:
+            relaxed = relaxed_guess(model, x, settings, self.clock, rng)
             if relaxed is not None:
-                model, x = enter_domain(model, self.guess.near(model, relaxed, self.rng), self.rng)
+                model, x = enter_domain(model, guess.near(model, relaxed, rng), rng)
         slater = self.slater if formulation is self.formulation else None
-        hint = self._hints.slater
-        return model, find_start(model, x, slater, hint, self.settings, self.clock, self.rng)
+        hint = self._hints.slater if guess.warm else None
+        return model, find_start(model, x, slater, hint, settings, self.clock, rng)
 
     def _fpa(self, model: Model, start: Start, patient: bool = False) -> Steps:
         search = LineSearch(model, self.settings, self.clock, start.point, start.slater)
@@ -120,7 +135,7 @@ class Run(Driver):
             accelerator = Accelerator(search, origin, budget)
         value = self.history.lowest(model.objective(start.point))
         steps = fpa(search, start.point, accelerator, value)
-        ending = yield from watch_for_rays(model, start.point, steps)
+        ending = yield from watch_for_rays(model, start.point, steps, self._choices.is_unbounded)
         if ending.solution is not None:
             self._last = (self.formulation, ending.solution)
         if ending.stop is Stop.CONVERGED and model.subproblem.cheap and self.best is not None:
