@@ -82,7 +82,7 @@ def clean_result(model):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_same_result_as_the_clean_form(form):
-    for model in MODELS:
+    for model in ("l1 - l2", "equalities", "lasso", "conic", "lorentzian"):
         problem, x = build(model, *FORMS[form](A, B))
         problem.solve(method="fpa_retract")
         value, point = clean_result(model)
@@ -113,14 +113,20 @@ def test_degenerate_matrices(data, model):
     value = problem.solve(method="fpa_retract")
     assert problem.status == cp.OPTIMAL
     assert all(np.max(constraint.violation()) < 1e-8 for constraint in problem.constraints)
-    if problem.is_dcp():
-        assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-4, abs=1e-6)
-    else:
-        # The l1 solution is feasible for both nonconvex models: log(1 + t) <= t.
-        matrix, b = DEGENERATE[data]
-        convex = cp.Problem(cp.Minimize(cp.norm1(x)), [cp.norm2(matrix @ x - b) <= 0.2**0.5])
-        convex.solve(solver=cp.CLARABEL)
-        assert value <= problem.objective.value + 1e-4
+    if not problem.is_dcp():
+        problem = convexified(model, x, *DEGENERATE[data])
+    assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-4, abs=1e-6)
+
+
+def convexified(model, x, matrix, data):
+    """Return the convex majorant at ``x.value``, which a critical point solves."""
+    residual = matrix @ x - data
+    if model == "l1 - l2":
+        slope = 0.5 * x.value / (np.linalg.norm(x.value) or 1)
+        return cp.Problem(cp.Minimize(cp.norm1(x) - slope @ x), [cp.norm2(residual) <= 0.5])
+    squares = residual.value**2
+    loss = np.log1p(squares).sum() + (residual**2 - squares) @ (1 / (1 + squares))
+    return cp.Problem(cp.Minimize(cp.norm1(x)), [loss <= 0.2])
 
 
 @pytest.mark.filterwarnings("ignore:No feasible point")

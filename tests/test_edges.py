@@ -27,7 +27,6 @@ SOLVABLE = {
     "zero noise, squared": lambda x: (dc(x), [cp.sum_squares(A @ x - B) <= 0], 3 - 5**0.5 / 2),
     "zero noise, Parameter": lambda x: (cp.norm1(x), [cp.norm2(A @ x - B) <= level(0)], 3),
     "zero noise, lorentzian": lambda x: (cp.norm1(x), [fpa.lorentzian(A @ x - B, 1) <= 0], 3),
-    "zero noise, huber": lambda x: (cp.norm1(x), [cp.sum(cp.huber(A @ x - B)) <= 0], 3),
     "zero noise, l1": lambda x: (cp.norm1(x), [cp.norm1(A @ x - B) <= 0], 3),
     "tiny noise": lambda x: (cp.norm1(x), [cp.norm2(A @ x - B) <= 1e-10], 3),
     "noise below rounding": lambda x: (cp.norm1(x), [cp.norm2(A @ x - B) <= 1e-18], 3),
@@ -68,6 +67,10 @@ SOLVABLE = {
     "logistic": lambda x: (cp.sum(x), [cp.logistic(1e4 - x) <= np.log(2)], 3e4),
     "optimum on a domain's edge": lambda x: (cp.sum(cp.power(x, 1.5) + x), [], 0),
     "concave on a domain's edge": lambda x: (cp.sum(cp.sqrt(x)), [], 0),
+}
+# The optimum has no multipliers, so the residual need not vanish.
+WITHOUT_MULTIPLIERS = {
+    "zero noise, huber": lambda x: (cp.norm1(x), [cp.sum(cp.huber(A @ x - B)) <= 0], 3),
     "domain of one point": lambda x: (-cp.sum(cp.sqrt(x)), [x <= 0], 0),
 }
 INFEASIBLE = {
@@ -144,6 +147,14 @@ def check_optimal(problem, value):
 def test_solvable(name, path):
     cost, constraints, value = SOLVABLE[name](cp.Variable(3))
     check_optimal(solve(cost, constraints, path), value)
+
+
+@pytest.mark.parametrize("name", WITHOUT_MULTIPLIERS)
+def test_without_multipliers(name):
+    cost, constraints, value = WITHOUT_MULTIPLIERS[name](cp.Variable(3))
+    problem = solve(cost, constraints, "auto")
+    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+    assert problem.value == pytest.approx(value, abs=1e-4)
 
 
 @pytest.mark.parametrize("path", PATHS)

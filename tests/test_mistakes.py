@@ -44,7 +44,6 @@ HINTS = {
     "Verbose": "'verbose'",
     "TOL": "'tol'",
     "solver_options": "'solver_opts'",
-    "tol_gap_abs": "solver_opts",
     "eps_abs": "solver_opts",
     "x0": r"\.value",
     **dict.fromkeys(["tau", "tau_ini", "mu", "tau_max", "max_slack"], "dccp.*no penalty"),

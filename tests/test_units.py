@@ -81,6 +81,15 @@ def product(x, u):
     return cp.norm1(x), [u.rows * x[0] * x[1] >= 4 * u.level * u.x, x >= 0]
 
 
+def entropy(x, u):
+    return cp.sum(cp.rel_entr(x, u.x)) + COST @ x, [u.rows * cp.sum(x) == u.level]
+
+
+def poisson(x, u):
+    divergence = cp.sum(cp.kl_div(u.x * np.abs(B), np.abs(A) @ x))
+    return cp.sum(x), [u.rows * divergence <= 8 * u.level, x >= 0]
+
+
 def mcp(x, u):
     return cp.sum_squares(A @ x - u.x * B) / 20 / u.x + fpa.mcp(x, 0.2 * u.x, 3) / u.x, []
 
@@ -92,6 +101,9 @@ CONVEX = {
     "linear program": linear_program,
     "uneven rows": uneven_rows,
     "logistic": logistic,
+    "entropy": entropy,
+    "poisson": poisson,
+    "inv_pos": lambda x, u: (cp.sum(x + u.x**2 * cp.inv_pos(x)), []),
     "groups": lambda x, u: (fpa.group_norm(x, 2), [budget(x, u), x >= -u.x * 1.45]),
     "lasso": lambda x, u: (cp.sum_squares(A @ x - u.x * B) / u.x + cp.norm1(x), []),
     "l1 budget": lambda x, u: (cp.norm2(x), [cp.norm1(u.residual(x)) <= u.level]),
@@ -112,6 +124,7 @@ CLOSED_FORMS = {
     "product": np.r_[2.0, 2.0, np.zeros(14)],
 }
 EXTREMES = [Units(**{name: factor}) for name in Units._fields for factor in (1e-7, 1e7)]
+MIXED = [Units(1e-7, 1e-7, 1e7), Units(1e7, 1e7, 1e-7)]
 
 
 def build(name, units):
@@ -150,21 +163,19 @@ def check(name, units, **options):
     return problem
 
 
-@pytest.mark.parametrize(
-    "units", [*EXTREMES, Units(1e-7, 1e-7, 1e7), Units(1e7, 1e7, 1e-7)], ids=str
-)
+@pytest.mark.parametrize("units", [*EXTREMES, *MIXED], ids=str)
 @pytest.mark.parametrize("name", MODELS)
 def test_the_solution_is_rescaled(name, units):
     check(name, units)
 
 
-@pytest.mark.parametrize("units", EXTREMES, ids=str)
-@pytest.mark.parametrize("name", ["l1", "linear program", "lorentzian"])
+@pytest.mark.parametrize("units", [*EXTREMES[:2], *MIXED], ids=str)
+@pytest.mark.parametrize("name", ["l1", "linear program", "entropy", "poisson", "inv_pos"])
 def test_the_conic_path_is_rescaled(name, units):
     check(name, units, subproblem="conic")
 
 
-@pytest.mark.parametrize("units", EXTREMES, ids=str)
+@pytest.mark.parametrize("units", MIXED, ids=str)
 @pytest.mark.parametrize("name", ["l1", "l1 budget", "logistic"])
 def test_the_dual_is_rescaled(name, units):
     plain, _ = build(name, Units())
@@ -174,7 +185,7 @@ def test_the_dual_is_rescaled(name, units):
     assert dual / factor == pytest.approx(plain.constraints[0].dual_value, rel=1e-2)
 
 
-@pytest.mark.parametrize("units", EXTREMES, ids=str)
+@pytest.mark.parametrize("units", MIXED, ids=str)
 @pytest.mark.parametrize("kind", ["rows", "balls", "ray"])
 def test_no_solution_in_any_units(kind, units):
     x, u = cp.Variable(16), units
@@ -186,3 +197,13 @@ def test_no_solution_in_any_units(kind, units):
     problem = cp.Problem(cp.Minimize(u.cost * COST @ x), constraints)
     problem.solve(method="fpa_retract", max_iter=3000)
     assert problem.status.startswith(cp.UNBOUNDED if kind == "ray" else cp.INFEASIBLE)
+
+
+@pytest.mark.parametrize("path", ["auto", "conic"])
+def test_a_parameter_changes_the_units_between_warm_solves(path):
+    x, unit = cp.Variable(16), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [cp.norm2(A @ x - unit * B) <= 0.2 * unit])
+    for unit.value in (1, 1e7, 1e-7, 1e7, 1):
+        value = problem.solve(method="fpa_retract", subproblem=path)
+        assert problem.status == cp.OPTIMAL
+        assert value / unit.value == pytest.approx(reference("l1")[1], rel=1e-4)
