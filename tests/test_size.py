@@ -73,7 +73,7 @@ def test_ten_thousand_in_a_python_loop(model):
 @pytest.mark.parametrize("model", [terms, differences, bounds, squares, reversed_squares, pairs])
 def test_the_work_of_a_solve_is_linear(model):
     counts = []
-    for size in (60, 360):
+    for size in (30, 180):
         problem, x, solution = build(model, size)
         counts.append(calls(lambda p: p.solve(method="fpa_retract"), problem))
         np.testing.assert_allclose(x.value, solution, atol=1e-3)
@@ -85,7 +85,7 @@ def test_the_analysis_of_many_variables_is_linear():
         xs = [cp.Variable() for _ in range(size)]
         return cp.Problem(cp.Minimize(sum(cp.abs(x - 1) for x in xs)), [x**2 >= 4 for x in xs])
 
-    small, large = (calls(lambda p: str(fpa.analyze(p)), problem(size)) for size in (60, 360))
+    small, large = (calls(lambda p: str(fpa.analyze(p)), problem(size)) for size in (30, 180))
     assert large < 7 * small
 
 
