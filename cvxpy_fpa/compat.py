@@ -67,7 +67,14 @@ def own_domain(atom: cp.Expression) -> list[cp.Constraint]:
 
 def stored_value(variable: cp.Variable) -> Array | None:
     """Return a variable's value as a dense array. Reading ``.value`` warns for a sparse one."""
-    return None if variable._value is None else np.asarray(dense(variable._value))
+    if variable._value is None:
+        return None
+    value = np.asarray(dense(variable._value))
+    if variable.sparse_idx is None or value.shape == variable.shape:
+        return value
+    whole = np.zeros(variable.shape, value.dtype)
+    whole[variable.sparse_idx] = value
+    return whole
 
 
 def store_result(

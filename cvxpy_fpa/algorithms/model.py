@@ -130,11 +130,14 @@ class Solution:
 
 
 class SubproblemFailure(Exception):
-    """The subproblem has no solution, or none was found. The flags are the solver's proofs."""
+    """The subproblem has no solution, or none was found. ``proven`` tells which.
 
-    def __init__(self, message: str, proven: bool = False, unbounded: bool = False) -> None:
+    ``ray`` is a direction along which the solver found it unbounded.
+    """
+
+    def __init__(self, message: str, proven: bool = False, ray: Array | None = None) -> None:
         super().__init__(message)
-        self.proven, self.unbounded = proven, unbounded
+        self.proven, self.ray = proven, ray
 
 
 class Subproblem(Protocol):
@@ -279,5 +282,5 @@ class Model:
 
     def reach(self, point: Point) -> float:
         """Return the length of a point, or a small typical one near the origin."""
-        floor = 1e-3 * self.length * np.sqrt(point.z.size)
+        floor = 1e-3 * self.length * np.sqrt(max(point.z.size, 1))
         return max(float(np.sqrt(self.squared_length(point.z))), floor)

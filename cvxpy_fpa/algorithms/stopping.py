@@ -45,7 +45,7 @@ class Gauge:
 
     def __init__(self, model: Model, start: Point, tol: float) -> None:
         self.model, self.tol = model, tol
-        self.span = model.length * np.sqrt(start.z.size)
+        self.span = model.length * np.sqrt(max(start.z.size, 1))
         self.start_reach = max(model.reach(start), self.span)
         self.typical = self._typical_objective(start)
         # An objective below this counts as zero, which a conic solver resolves less finely.

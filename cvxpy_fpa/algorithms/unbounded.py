@@ -16,11 +16,18 @@ GROWTH = 10.0  # a ray is tried only once the iterates have outgrown the start t
 RAY_ACCURACY = 1e-7
 
 
-def watch_for_rays(model: Model, start: Point, steps: Steps, proof: Callable[[], bool]) -> Steps:
+def watch_for_rays(
+    model: Model, start: Point, steps: Steps, solver_ray: Callable[[], Array | None]
+) -> Steps:
     """Pass a loop's steps on, and correct its ending by what lies beyond its last iterate.
 
-    ``proof`` asks the conic solver whether the model is unbounded.
+    ``solver_ray`` asks the conic solver for a direction along which the model is unbounded.
     """
+
+    def proven() -> bool:
+        ray = solver_ray()
+        return ray is not None and _follow(model, start, start, ray) is not None
+
     x, move, next_test = start, start.z, 1e2 * max(model.reach(start), model.reach(model.probes[1]))
     with closing(steps):
         while True:
@@ -35,7 +42,7 @@ def watch_for_rays(model: Model, start: Point, steps: Steps, proof: Callable[[],
                 next_test = 30 * model.reach(x)
                 stop = _follow_rays(model, start, x, move)
                 very_far = model.reach(x) > 1e9 * model.reach(start)
-                if stop is Stop.DIVERGED or proof():
+                if stop is Stop.DIVERGED or proven():
                     return Ending(Stop.DIVERGED)
                 if stop and very_far:
                     return Ending(stop)
@@ -44,7 +51,7 @@ def watch_for_rays(model: Model, start: Point, steps: Steps, proof: Callable[[],
         return Ending(Stop.COLLAPSED, detail="the iterates grow while the objective levels off")
     if _sinks_at_boundary(model, x):
         return Ending(Stop.SEEMS_UNBOUNDED)
-    if ending.stop in (Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED) and proof():
+    if ending.stop in (Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED) and proven():
         return Ending(Stop.DIVERGED)
     stop = _follow_rays(model, start, x, move) if ending.stop in GAVE_UP else None
     return Ending(stop) if stop else ending

@@ -134,10 +134,11 @@ def _advice(node: cp.Expression) -> str:
             "matters (t <= min(x), or t >= norm1(x)), and use t in the product. For nonnegative "
             "convex factors, f * g is also (square(f + g) - square(f) - square(g)) / 2."
         )
-    if isinstance(node, Power | cp.log) and node.args[0].is_convex():
+    if isinstance(node, Power | cp.log) and node.args[0].is_convex() and node.is_incr(0):
         return (
-            "Rewrite it with a new variable t >= its argument and apply the function to t, or use "
-            "a penalty that is already split: log_sum, scad, mcp or capped_l1."
+            "To keep it small, apply the function to a new variable t >= its argument (to keep it "
+            "large, t <= its argument). Or use a penalty that is already split: log_sum, scad, "
+            "mcp or capped_l1."
         )
     return (
         "Rewrite it as a sum of convex and concave terms, or give its argument a new variable t, "

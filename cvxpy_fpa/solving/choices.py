@@ -11,6 +11,7 @@ from cvxpy_fpa.algorithms.feasibility import flat_model
 from cvxpy_fpa.algorithms.model import SubproblemFailure
 from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.analysis import Analysis, Path, Role
+from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import ModelError, OptionError
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.solving.formulation import Formulation
@@ -52,7 +53,8 @@ class Choices:
 
     def patience(self, current: Formulation) -> float:
         """Return the number of first-order steps that cost about as much as a hand-over."""
-        if not self._may_hand_over(current):
+        unknown_curvature = current.analysis.objective.smooth and not current.model.constraints.size
+        if unknown_curvature or not self._may_hand_over(current):
             return np.inf
         # A sparse matrix's factors fill in, unless it has very few entries to a row.
         sides = [(p.entries, min(p.matrix.shape)) for p in current.analysis.compiler.products]
@@ -80,21 +82,18 @@ class Choices:
             return failure.proven
         return False
 
-    def is_unbounded(self) -> bool:
-        """Whether the conic solver proves that a feasible convex model has no lower bound."""
-        return self._arguments[0].is_convex and self._unbounded
-
     @cached_property
-    def _unbounded(self) -> bool:
-        whole = self.whole(WHOLE_AT_ONCE)
+    def ray(self) -> Array | None:
+        """A direction along which the conic solver finds a convex model unbounded."""
+        whole = self.whole(WHOLE_AT_ONCE) if self._arguments[0].is_convex else None
         if whole is None or not whole.model.exact:
-            return False
+            return None
         model = whole.model
         try:
             model.subproblem.solve(model.linearise(model.probes[1], model.constraints), np.inf)
         except SubproblemFailure as failure:
-            return failure.unbounded
-        return False
+            return failure.ray
+        return None
 
     @cached_property
     def _whole(self) -> tuple[Formulation | None, float]:

@@ -135,7 +135,7 @@ class Run(Driver):
             accelerator = Accelerator(search, origin, budget)
         value = self.history.lowest(model.objective(start.point))
         steps = fpa(search, start.point, accelerator, value)
-        ending = yield from watch_for_rays(model, start.point, steps, self._choices.is_unbounded)
+        ending = yield from watch_for_rays(model, start.point, steps, lambda: self._choices.ray)
         if ending.solution is not None:
             self._last = (self.formulation, ending.solution)
         if ending.stop is Stop.CONVERGED and model.subproblem.cheap and self.best is not None:

@@ -55,7 +55,8 @@ def typical_length(
     first, second = (_growth(rival, origin, unit, everywhere) for rival in rivals)
     if first(1.0) and second(1.0):
         # Growth that is lost to rounding must not pass for none.
-        noise = 1e-12 * sum(abs(float(rival.value(origin)[0])) for rival in rivals)
+        starts = np.abs([rival.value(origin)[0] for rival in rivals])
+        noise = 1e-12 * starts[np.isfinite(starts)].sum()
         lengths.append(
             _crossing(
                 lambda t: first(t) > 1e3 * (second(t) + noise),
@@ -74,7 +75,9 @@ def typical_length(
 def _growth(
     function: Function, origin: Point, unit: Point, rows: Array
 ) -> Callable[[float], float]:
-    start = function.value(origin)[rows]
+    start = np.nan_to_num(
+        function.value(origin)[rows], posinf=0.0, neginf=0.0
+    )  # a pole is no start
     return lambda t: norm(function.value(origin.towards(unit, t))[rows] - start)
 
 

@@ -86,7 +86,7 @@ class ClarabelBackend:
                 return self._solve(addition, 0 * self.last, 1.0, loose)
             except SubproblemFailure as error:
                 failure = error
-            if failure.proven or (failure.unbounded and not addition.hessian.data.any()):
+            if failure.proven or not (failure.ray is None or addition.hessian.data.any()):
                 break
         raise failure
 
@@ -135,8 +135,9 @@ class ClarabelBackend:
         result = form.solve(hessian, slope / unit, matrix, offset, addition.equalities, options)
         status = str(result.status)
         if status not in ("Solved", "AlmostSolved"):
-            proofs = status == "PrimalInfeasible", status == "DualInfeasible"
-            raise SubproblemFailure(f"Clarabel ended with {status}", *proofs)
+            ray = np.array(result.x)[columns] if status.endswith("DualInfeasible") else None
+            proven = status == "PrimalInfeasible"
+            raise SubproblemFailure(f"Clarabel ended with {status}", proven, ray)
         move, duals = zoom * np.array(result.x), unit * np.array(result.z)
         self.last = (origin + move)[: form.cost.size]
         self.zoom = float(np.clip(30 * np.abs(move[columns[:known]]).max(), 1e-3, 1.0))
@@ -187,9 +188,7 @@ class CvxpyBackend:
             raise OptionError(f"{self.solver} refused solver_opts: {error}") from error
         if result.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             message = f"{self.solver} ended with {result.status}"
-            raise SubproblemFailure(
-                message, result.status == cp.INFEASIBLE, result.status == cp.UNBOUNDED
-            )
+            raise SubproblemFailure(message, result.status == cp.INFEASIBLE)
         point = np.concatenate([np.ravel(result.primal_vars[v.id]) for v in variables])
         multipliers = np.concatenate([[], *(np.ravel(result.dual_vars[row.id]) for row in rows)])
         return Answer(point - addition.center, unit * multipliers, lambda: result.dual_vars, False)

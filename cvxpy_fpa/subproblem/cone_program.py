@@ -20,8 +20,10 @@ from cvxpy_fpa.trees import rebuild
 
 _DEGREE_ONE = (
     *(cp.abs, cp.norm1, cp.norm_inf, Pnorm, cp.normNuc, cp.sigma_max, cp.lambda_max),
-    *(cp.max, cp.min, cp.maximum, cp.minimum, cp.sum_largest, GeoMean),
+    *(cp.max, cp.min, cp.sum_largest, GeoMean),
 )
+_JOINTLY_SCALED = (cp.maximum, cp.minimum, cp.rel_entr, cp.kl_div)
+_LOGARITHMS = (cp.log, cp.entr, cp.log_det)
 _FAIR_RANGE = 30.0
 
 
@@ -177,8 +179,8 @@ class ConeProgram:
             return cp.power(args[0], float(node.p.value))
         degree = _degree(node, args)
         if degree is None:
-            return None
-        scaled = node.args if isinstance(node, cp.maximum | cp.minimum) else node.args[:1]
+            return self._restate_logarithm(node, args[0]) if type(node) in _LOGARITHMS else None
+        scaled = node.args if isinstance(node, _JOINTLY_SCALED) else node.args[:1]
         size = max(self._size(arg) for arg in scaled if not arg.is_constant())
         if 1 / _FAIR_RANGE < size < _FAIR_RANGE:
             return None
@@ -187,10 +189,19 @@ class ConeProgram:
         args = [arg / size if k < len(scaled) else arg for k, arg in enumerate(args)]
         return size**degree * compat.with_args(node, args)
 
+    def _restate_logarithm(self, node: cp.Expression, arg: cp.Expression) -> cp.Expression | None:
+        size = self._size(node.args[0])
+        if 1 / _FAIR_RANGE < size < _FAIR_RANGE:
+            return None
+        scaled, shift = type(node)(arg / size), np.log(size)
+        if isinstance(node, cp.entr):
+            return size * scaled - shift * arg if arg.is_affine() else None
+        return scaled + shift * (arg.shape[0] if isinstance(node, cp.log_det) else 1)
+
 
 def _degree(node: cp.Expression, args: list[cp.Expression]) -> float | None:
     """Return ``p`` if scaling the atom's argument by ``s`` scales its value by ``s**p``."""
-    if isinstance(node, _DEGREE_ONE):
+    if isinstance(node, _DEGREE_ONE + _JOINTLY_SCALED):
         return 1.0
     if isinstance(node, Power):
         return float(node.p.value)

@@ -71,7 +71,7 @@ class ConicSubproblem:
         try:
             return self._solve(local, beta, margins, curvature, no_slacks, 0.0)[0]
         except SubproblemFailure as failure:
-            if failure.proven or self._stated_at is local.center:
+            if failure.proven or beta == np.inf or self._stated_at is local.center:
                 raise
         self._length = np.nan  # the atoms' sizes may have drifted, so state the program anew
         return self._solve(local, beta, margins, curvature, no_slacks, 0.0)[0]
@@ -173,7 +173,11 @@ class ConicSubproblem:
         )
         if not np.isfinite(addition.values.sum() + addition.slope.sum() + data.sum()):
             raise SubproblemFailure("the subproblem's data is not finite")
-        answer = self.backend.solve(addition)
+        try:
+            answer = self.backend.solve(addition)
+        except SubproblemFailure as failure:
+            failure.ray = None if failure.ray is None else units * failure.ray[:size]
+            raise
 
         point = Point(np.clip(center + units * answer.step[:size], *setup.bounds))
         if not answer.accurate and not setup.set_violation(point) <= TOLERATED_VIOLATION:

@@ -11,7 +11,7 @@ from cvxpy_fpa.arrays import EPSILON, Array, Matrix, Point, ProxJacobian, stack_
 from cvxpy_fpa.prox import ProxPlan
 from cvxpy_fpa.subproblem.multipliers import Dual, MultiplierNewton, Prox, Rows, solve_one_row
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
-from cvxpy_fpa.subproblem.roots import Probe, decreasing_root
+from cvxpy_fpa.subproblem.shared_slack import solve_with_slack
 
 _NONE = np.empty(0)
 
@@ -72,22 +72,11 @@ class ProxSubproblem:
             solution, dual = self._solve(local, beta, rows, price)
             return solution, np.maximum(dual.residuals, 0) * (dual.multipliers == price)
 
-        def probe(slack: float) -> Probe[Solution | None]:
-            try:
-                solution = self.solve(local, beta, margins - slack)
-            except SubproblemFailure:
-                return Probe(slack, np.inf, 0.0, None)
-            return Probe(slack, solution.multipliers.sum() - price, 1e-9 * price, solution)
-
-        # With this much slack the unconstrained step meets every row.
-        step = self.solve(local.without_rows(), beta).point.z - local.center.z
-        enough = float((local.values + margins + local.jacobian @ step).max(initial=0))
-        root = probe(0.0)
-        if root.value > root.tolerance:
-            root, _ = decreasing_root(probe, enough / 2, price / enough, enough, root)
-        if root.result is None:
-            raise SubproblemFailure("the multipliers of the elastic subproblem were not found")
-        return root.result, np.array([root.t])
+        step = beta * self._inverse_metric
+        dual, slack = solve_with_slack(
+            self.prox, local.center.z - step * local.slope, step, rows, local.values.size, price
+        )
+        return self._solution(dual, step, local.values.size), np.array([slack])
 
     def _rows(self, local: LocalModel, margins: Array | float, curvature: Matrix | None) -> Rows:
         """Stack the linearised rows, then C's affine rows, then the rows of curvature."""
@@ -129,9 +118,11 @@ class ProxSubproblem:
             finally:
                 self.systems += newton.systems
         self._guesses[count] = dual.multipliers[:hard]
+        return self._solution(dual, step, count), dual
 
+    def _solution(self, dual: Dual, step: Array, count: int) -> Solution:
         def set_duals() -> dict[Any, Array]:
-            affine = self.polyhedron.duals(dual.multipliers[count:hard])
+            affine = self.polyhedron.duals(dual.multipliers[count:][: self.polyhedron.size])
             return self.plan.duals(dual.v, step) | affine
 
-        return Solution(Point(dual.u), dual.multipliers[:count], set_duals), dual
+        return Solution(Point(dual.u), dual.multipliers[:count], set_duals)
