@@ -90,7 +90,7 @@ class Accelerator:
             move = self._advance(y, majorants, relaxation, newton)
             previous, u = u, move.solution.point
             drop = abs(model.objective(u) - model.objective(previous))
-            reading = search.gauge.read(move.local, move.solution, move.beta, drop)
+            reading = search.gauge.read(move.local, move.solution, self._effective(move), drop)
             residual = reading.residual
             if newton:
                 systems = model.subproblem.systems - self._systems
@@ -113,7 +113,7 @@ class Accelerator:
                 feasible = step.point
                 objective = model.objective(step.point)
                 if objective < value - reading.noise or (
-                    last and objective <= value + reading.noise
+                    last and objective <= value + 1e2 * reading.noise
                 ):
                     idle = 0 if objective < value - reading.noise else idle
                     value = step.objective
@@ -194,6 +194,15 @@ class Accelerator:
         there = model.linearise(u, local.constraints)
         change = there.slope - local.slope + multipliers @ (there.jacobian - local.jacobian)
         return float(change @ (u.z - local.center.z)) / 2 if there.finite else np.inf
+
+    def _effective(self, move: _Move) -> float:
+        """Return the step size of a first-order step that is as long and pushed as hard."""
+        model, rows = self.model, move.curvature
+        d = move.solution.point.z - move.local.center.z
+        if rows is None or not d.any():
+            return move.beta
+        force = model.subproblem.metric * d / move.beta + (rows @ d) @ rows
+        return float(np.sqrt(model.squared_length(d)) / model.gradient_size(force))
 
     def _limit_step_sizes(self, reading: Reading) -> None:
         self.search.beta = self.search.clip(min(self.search.beta, reading.longest_beta))

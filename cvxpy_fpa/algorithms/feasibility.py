@@ -134,7 +134,7 @@ def _elastic_steps(
         return float(np.maximum(model.constraints.values(point) / scales + depth, 0).sum())
 
     beta = 1e2 * max(model.reach(x), model.length) ** 2
-    failures = 0
+    failures, promised = 0, 0.0
     for _ in range(ELASTIC_STEPS):
         clock.check()
         local = flat_model(model, x, model.constraints)
@@ -149,13 +149,14 @@ def _elastic_steps(
             beta /= 100  # a shorter step is better conditioned
             continue
         before, after = merit(x), merit(solution.point)
-        promised = before - slack.sum()
+        earlier, promised = promised, before - slack.sum()
         if before - after >= 0.1 * promised and after < before:
             x, beta = solution.point, 4 * beta
             yield x
         else:
             beta /= 8
-        if promised <= 1e-3 * before:
+        # While the promise grows with the step size, only the step size is holding it back.
+        if promised <= 1e-3 * before and promised <= max(2 * earlier, 1e-9 * before):
             return
 
 

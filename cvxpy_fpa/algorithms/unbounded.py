@@ -7,7 +7,6 @@ from contextlib import closing
 
 import numpy as np
 
-from cvxpy_fpa.algorithms.feasibility import is_feasible
 from cvxpy_fpa.algorithms.model import Model
 from cvxpy_fpa.algorithms.steps import GAVE_UP, Ending, Steps, Stop
 from cvxpy_fpa.arrays import Array, Point
@@ -87,12 +86,20 @@ def _follow(model: Model, start: Point, x: Point, direction: Array) -> Stop | No
     if not _falls_without_bound(model, x, points[-1]):
         return None
     outside = max(map(model.set_violation, points))
-    if outside == 0 and all(is_feasible(model, point, 0.0) for point in points):
+    if outside == 0 and all((model.constraints.values(point) <= 0).all() for point in points):
         return Stop.DIVERGED
     # Slight violations must not be what makes the objective fall.
     steep = values[0] - values[-1] >= 1e15 * (model.objective(start) - values[0])
-    nearly = outside <= RAY_ACCURACY and all(is_feasible(model, p, RAY_ACCURACY) for p in points)
+    nearly = outside <= RAY_ACCURACY and all(_nearly_meets(model, point) for point in points)
     return Stop.SEEMS_UNBOUNDED if steep and nearly else None
+
+
+def _nearly_meets(model: Model, x: Point) -> bool:
+    functions = [block.function for block in model.constraints.blocks]
+    return all(
+        (f.value(x) <= np.nan_to_num(RAY_ACCURACY * abs(f.jacobian(x)) @ np.abs(x.z))).all()
+        for f in functions
+    )
 
 
 def _sinks_at_boundary(model: Model, x: Point) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxpy_fpa import compat
 from cvxpy_fpa.algorithms.functions import Budget, ConcaveBudget
-from cvxpy_fpa.analysis.budgets import Balls, find_balls, find_budget
+from cvxpy_fpa.analysis.budgets import Balls, find_balls, find_budget, pinned_residual
 from cvxpy_fpa.analysis.parts import Parts, Splitter
 from cvxpy_fpa.errors import DataError, ModelError, quote
 from cvxpy_fpa.prox import SetConstraint
@@ -99,11 +99,11 @@ def assign_role(item: Item, splitter: Splitter) -> Item:
 
     balls = find_balls(parts, compiler)
     budget, residual = find_budget(parts, compiler) or (None, None)
-    if (
-        budget is not None
-        and budget.level == 0
-        and budget.weights_at(0 * budget.residual.offset).all()
-    ):
+    if budget is None:
+        residual = pinned_residual(parts, compiler)
+    elif budget.level != 0 or not budget.weights_at(0 * budget.residual.offset).all():
+        residual = None
+    if residual is not None:
         weight = float(parts.terms[0].weights[0])
         return replace(item, kind="equality", expr=residual, role=Role.AFFINE, pinned=weight)
     if balls is not None and budget is None and balls.radii.min() <= 0:

@@ -48,9 +48,14 @@ def typical_length(
     for function in (*maps[:MOST_FUNCTIONS], *functions):
         start = function.value(origin)
         rows = np.isfinite(start) & (start != 0)
-        if rows.any():
+        if (start == np.inf).any():
+            function.value(unit)
+            lengths.append(_valley(function, origin, unit))
+        elif rows.any():
             function.value(unit)
             lengths.append(_outgrows(_growth(function, origin, unit, rows), norm(start[rows])))
+    if rivals[0].value(origin)[0] == np.inf:
+        lengths.append(_valley(rivals[0], origin, unit))
     everywhere = np.ones(1, dtype=bool)
     first, second = (_growth(rival, origin, unit, everywhere) for rival in rivals)
     if first(1.0) and second(1.0):
@@ -87,6 +92,14 @@ def _outgrows(growth: Callable[[float], float], size: float) -> float | None:
         return 1.0
     exponent = _switch(lambda t: not growth(t) <= size)
     return None if exponent is None else 10.0**exponent
+
+
+def _valley(function: Function, origin: Point, unit: Point) -> float | None:
+    """Return the length at which a function with a pole at the origin is least, if there is one."""
+    lengths = np.logspace(-14, 14, 29)
+    values = [function.value(origin.towards(unit, length)).sum() for length in lengths]
+    least = int(np.argmin(np.nan_to_num(values, nan=np.inf, posinf=np.inf)))
+    return float(lengths[least]) if 0 < least < lengths.size - 1 else None
 
 
 def _crossing(one: Callable[[float], bool], other: Callable[[float], bool]) -> float | None:
