@@ -138,16 +138,24 @@ def test_cones_domains_and_terms_with_no_prox(objective, constraints):
     check(build(objective, constraints))
 
 
+def test_a_tiny_budget_stays_on_the_prox_path():
+    rng, x = np.random.default_rng(3), cp.Variable(150)
+    budget = cp.norm2(rng.normal(size=(45, 150)) @ x - rng.normal(size=45)) <= 1e-4
+    check(cp.Problem(cp.Minimize(cp.norm1(x)), [budget]), "prox")
+
+
 @pytest.mark.parametrize("kept", [[0], [1], [0, 1]])
 def test_kept_constraints_keep_their_duals(kept):
     problem = build("norm1(x)", f"{BUDGET}, logit <= 7")
     check(problem, "conic", keep=[problem.constraints[i] for i in kept])
 
 
-@pytest.mark.parametrize("solver", ["SCS", "OSQP", "HIGHS"])
-def test_other_conic_solvers(solver):
+@pytest.mark.parametrize(
+    ("solver", "settings"), [("SCS", {}), ("OSQP", {}), ("HIGHS", {"qp_iteration_limit": 10_000})]
+)
+def test_other_conic_solvers(solver, settings):
     problem = build("norm1(B @ x) + norm1(x)", f"{BUDGET}, x >= -0.5")
-    check(problem, "conic", solver=solver, subproblem="conic")
+    check(problem, "conic", solver=solver, solver_opts=settings, subproblem="conic")
 
 
 FUNCTIONS = """

@@ -86,7 +86,7 @@ MODELS = {
         ("Maximize(x @ Q @ x)", "sum_squares(x) <= 4", "4 * eq[-1]"),
         ("Maximize(x @ M[:, :3] @ y)", "norm2(x) <= 1, norm2(y) <= 1", "norm(M[:, :3], 2).value"),
         ("square(1 - s) + 100 * square(t - square(s))", "", "0"),
-        ("sum_squares(outer(x, y) - M[:, :3])", "", "sum(np.linalg.svd(M[:, :3])[1][1:] ** 2)"),
+        ("sum_squares(outer(x, y) - M[:, :3])", "", "np.sum(np.linalg.svd(M[:, :3])[1][1:] ** 2)"),
         ("(square(s) + 4) / s", "s >= 0.1", "4"),
         ("Maximize(s * exp(-s))", "s >= 0", "np.exp(-1)"),
         ("Maximize(c @ x / (1 + sum_squares(x)))", "", "0.65"),
@@ -136,7 +136,7 @@ MODELS = {
         ("trace(Q @ P) + trace(P) - lambda_max(P)", "trace(P) == 1", "eq[0]"),
         ("Maximize(norm(P, 'fro'))", "diag(P) == 1", "3"),
         ("log_det(P + np.eye(3))", "trace(P) == 3", "np.log(4)"),
-        ("sum_squares(X - M)", "norm(X, axis=0) >= 5", "sum_squares(5 - norm(M, axis=0))"),
+        ("sum_squares(X - M)", "norm(X, axis=0) >= 5", "sum_squares(5 - norm(M, axis=0)).value"),
         ("sum_squares(T - N) - 2 * sum(abs(T))", "", "-2 * np.abs(N).sum() - 12"),
         (
             "sum_squares(T - N)",
@@ -170,9 +170,30 @@ def test_known_optimum(objective, constraints, best, start):
     if start is not None:
         for variable in problem.variables():
             variable.value = np.full(variable.shape, start)
-    best = eval(best, scope)
-    assert solve(problem) == pytest.approx(getattr(best, "value", best), rel=1e-4, abs=1e-5)
+    assert solve(problem) == pytest.approx(eval(best, scope), rel=1e-4, abs=1e-5)
     assert problem.solver_stats.extra_stats["subproblem"] != "dccp"
+
+
+@pytest.mark.parametrize(
+    ("objective", "constraints", "best"),
+    [models[-1] for models in MODELS.values()],
+)
+def test_known_optimum_on_the_conic_path(objective, constraints, best):
+    problem, scope = build(objective, constraints)
+    expected = pytest.approx(eval(best, scope), rel=1e-4, abs=1e-5)
+    assert solve(problem, subproblem="conic") == expected
+
+
+def test_a_start_where_the_violated_constraint_is_flat_is_repaired():
+    problem, scope = build("c @ x", "exp(-sum_squares(x)) >= np.exp(-4)")
+    scope["x"].value = np.array([50.0, -80, 30])
+    assert solve(problem) == pytest.approx(-2.6, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["fpa_retract", "esqm_ls"])
+def test_an_unaccelerated_run_does_not_start_on_a_saddle(method):
+    problem, _ = build("quad_form(x, Q)", "norm2(x) <= 1")
+    assert problem.solve(method=method, accelerate=False) == pytest.approx(DATA["eq"][0], rel=1e-3)
 
 
 @pytest.mark.parametrize(

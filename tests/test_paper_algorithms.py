@@ -192,6 +192,15 @@ def test_esqm_returns_no_point_of_an_empty_set(subproblem):
     assert x.value is None
 
 
+def test_max_iter_stops_esqm_where_its_line_search_fails():
+    x, y = cp.Variable(3), cp.Variable(3)
+    products = cp.multiply(x, y) >= np.array([0.09, 0.16, 1.44])
+    problem = cp.Problem(cp.Minimize(cp.sum(x + y)), [products, x >= 0, y >= 0])
+    problem.solve(method="esqm_ls", max_iter=50, time_limit=10)
+    assert problem.solver_stats.extra_stats["stop_reason"] != "time_limit"
+    assert products.violation().max() <= 1e-9
+
+
 def spelt(instance, spelling):
     """Return a problem, and the map from its variable's value to the paper's real vector."""
     if spelling == "complex":
