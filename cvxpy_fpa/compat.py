@@ -108,6 +108,20 @@ def check_clarabel_options(options: Mapping[str, Any]) -> None:
         raise OptionError(f"solver_opts is wrong: {error} (see Clarabel's settings).") from error
 
 
+def problem_data(
+    problem: cp.Problem, solver: str, options: dict[str, Any], ignore_dpp: bool = False
+) -> tuple[Any, Any, Any]:
+    """Return a solver's data, the chain and its inverse. CVXPY warns if it picks the backend."""
+    try:
+        usual = problem._supports_cpp() and problem._max_ndim() <= 2
+        backend = None if usual else cp.SCIPY_CANON_BACKEND
+        return problem.get_problem_data(
+            solver, ignore_dpp=ignore_dpp, canon_backend=backend, solver_opts=options
+        )
+    except RecursionError:
+        raise too_deep() from None
+
+
 def takes_cones(solver: str) -> bool:
     """Whether a solver handles second-order and exponential cones."""
     supported = getattr(SOLVER_MAP_CONIC.get(solver), "SUPPORTED_CONSTRAINTS", ())
@@ -142,11 +156,7 @@ class ConeForm:
         else:
             cost = cp.Minimize(0 if objective is None else objective)
             problem = quiet_problem(cost, constraints)
-            try:
-                stated = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-            except RecursionError:
-                raise too_deep() from None
-            data, self._chain, self._inverse = stated
+            data, self._chain, self._inverse = problem_data(problem, cp.CLARABEL, {})
             first = data["param_prob"].var_id_to_col[variable.id]
         self._dims = data["dims"]
         self.cost, self.offset, self.matrix = data["c"], data["b"], sp.coo_array(data["A"])

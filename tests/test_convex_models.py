@@ -150,12 +150,10 @@ def test_kept_constraints_keep_their_duals(kept):
     check(problem, "conic", keep=[problem.constraints[i] for i in kept])
 
 
-@pytest.mark.parametrize(
-    ("solver", "settings"), [("SCS", {}), ("OSQP", {}), ("HIGHS", {"qp_iteration_limit": 10_000})]
-)
-def test_other_conic_solvers(solver, settings):
+@pytest.mark.parametrize("solver", ["SCS", "OSQP", "HIGHS"])
+def test_other_conic_solvers(solver):
     problem = build("norm1(B @ x) + norm1(x)", f"{BUDGET}, x >= -0.5")
-    check(problem, "conic", solver=solver, solver_opts=settings, subproblem="conic")
+    check(problem, "conic", solver=solver, subproblem="conic")
 
 
 FUNCTIONS = """

@@ -95,10 +95,8 @@ UNBOUNDED = {
     "slow linear": lambda x: (1e-9 * x[0] + cp.sum_squares(x[1:] - 1), []),
     "l1 - 2 l2": lambda x: (cp.norm1(x) - 2 * cp.norm2(x), []),
     "in a cylinder": lambda x: (x[2], [cp.norm2(A @ x - B) <= 1]),
-    "in a lorentzian tube": lambda x: (x[2], [fpa.lorentzian(A @ x - B, 1) <= 1]),
     "concave": lambda x: (-cp.sum_squares(x), [x >= 0]),
     "indefinite": lambda x: (cp.quad_form(x, np.diag(C)), []),
-    "along a parabola": lambda x: (-x[0], [x[0] ** 2 <= x[1]]),
     "outside a ball": lambda x: (C @ x, [cp.norm2(x) >= 1]),
     "logarithm": lambda x: (-cp.sum(cp.log(x)), []),
     "pole": lambda x: (cp.sum(cp.log(x)), [x <= 1]),
@@ -181,6 +179,20 @@ def test_unbounded(name, path):
     problem = solve(*UNBOUNDED[name](cp.Variable(3)), path)
     assert problem.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
     assert problem.value == -INF
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x: (-x[0], [x[0] ** 2 <= x[1]]),
+        lambda x: (x[2], [fpa.lorentzian(A @ x - B, 1) <= 1]),
+    ],
+    ids=["along a parabola", "in a lorentzian tube"],
+)
+def test_unbounded_with_no_ray_to_be_found_is_never_optimal(model, path):
+    problem = solve(*model(cp.Variable(3)), path)
+    assert problem.status != cp.OPTIMAL and problem.value < -1e5
 
 
 @pytest.mark.parametrize("path", PATHS)

@@ -133,7 +133,8 @@ def _elastic_steps(
     def merit(point: Point) -> float:
         return float(np.maximum(model.constraints.values(point) / scales + depth, 0).sum())
 
-    beta = 1e2 * max(model.reach(x), model.length) ** 2
+    # Short steps keep a nonconvex model near its guess.
+    beta = (1e2 if model.constraints.convex else 0.3) * max(model.reach(x), model.length) ** 2
     failures, promised = 0, 0.0
     for _ in range(ELASTIC_STEPS):
         clock.check()

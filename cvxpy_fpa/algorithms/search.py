@@ -147,7 +147,11 @@ class LineSearch:
             return beta <= PAPER_BETA_COLLAPSED
         subproblem = self.model.subproblem
         unresolved = 0.0 if subproblem.cheap else reading.noise * subproblem.accuracy / 1e-15
-        return not beta > 1e-30 * first or (drop <= unresolved and beta < first / 4)
+        # Where a conic solver's error blocks the step, a shorter one is only less accurate.
+        blocked = drop <= unresolved or (
+            not subproblem.cheap and reading.residual <= self.settings.tol
+        )
+        return not beta > 1e-30 * first or (blocked and beta < first / 4)
 
     def _refresh_slater(self, majorants: Constraints) -> None:
         """Algorithm 2 needs a point inside each majorant; least squares gives the deepest."""

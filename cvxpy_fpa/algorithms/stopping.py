@@ -89,20 +89,20 @@ class Gauge:
             and stationarity * reach <= 10 * self.tol * size
             and drop <= self.tol**1.5 * size
         )
-        steepness = max(gradient, size / reach)
+        extent = max(reach, self.span)
         unbalanced = stationarity > 1e2 * self.tol * forces and length > 0
         return Reading(
             residual=float(residual),
             settled=bool(settled),
-            noise=16 * EPSILON * max(magnitude, min(steepness * reach, 1e2 * size)),
-            longest_beta=model.subproblem.longest_step * max(reach, self.span) / steepness,
+            noise=16 * EPSILON * max(magnitude, min(gradient * reach, 1e2 * size), size),
+            longest_beta=model.subproblem.longest_step * extent / max(forces, size / extent),
             telling_beta=1e2 * self.tol * size / stationarity**2 if unbalanced else 0.0,
         )
 
     def _resolved(self, drop: float) -> float:
         """Discount a conic solver's error. If it lands just above the centre, that is as good."""
         error = self.model.subproblem.accuracy * self.typical
-        return max(drop - error, -drop - 1e2 * error, 0.0)
+        return max(drop - error, -drop - 1e3 * error, 0.0)
 
     def model_drop(self, local: LocalModel, solution: Solution) -> float:
         """Return the decrease of the convex model from the centre to the solution."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
@@ -53,6 +54,10 @@ def watch_for_rays(
     if ending.stop in (Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED) and proven():
         return Ending(Stop.DIVERGED)
     stop = _follow_rays(model, start, x, move) if ending.stop in GAVE_UP else None
+    if stop is None and ending.stop in GAVE_UP and model.reach(x) > 1e6 * model.reach(start):
+        if solver_ray() is not None:
+            return Ending(Stop.SEEMS_UNBOUNDED)
+        return replace(ending, detail="the iterates ran far out, so the model may be unbounded")
     return Ending(stop) if stop else ending
 
 

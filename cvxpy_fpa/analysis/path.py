@@ -96,7 +96,7 @@ def _match(analysis: Analysis, sets: dict[Item, SetConstraint], subproblem: str)
             obstacle = str(error)
             continue
         rows = sum(analysis.compiler.function(c.expr).size for c in plan.left_constraints)
-        if subproblem == "conic":
+        if subproblem == "conic" and analysis.layout.size:
             return Path("conic", 'subproblem="conic" was asked for', choice, plan)
         if rows > MOST_AFFINE_ROWS and subproblem == "auto":
             return Path("conic", f"C has {rows} general affine rows", choice, plan)

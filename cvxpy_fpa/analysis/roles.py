@@ -13,6 +13,7 @@ from cvxpy_fpa import compat
 from cvxpy_fpa.algorithms.functions import Budget, ConcaveBudget
 from cvxpy_fpa.analysis.budgets import Balls, find_balls, find_budget, pinned_residual
 from cvxpy_fpa.analysis.parts import Parts, Splitter
+from cvxpy_fpa.arrays import EPSILON
 from cvxpy_fpa.errors import DataError, ModelError, quote
 from cvxpy_fpa.prox import SetConstraint
 from cvxpy_fpa.trees import children, one_sided, walk
@@ -101,7 +102,7 @@ def assign_role(item: Item, splitter: Splitter) -> Item:
     budget, residual = find_budget(parts, compiler) or (None, None)
     if budget is None:
         residual = pinned_residual(parts, compiler)
-    elif budget.level != 0 or not budget.weights_at(0 * budget.residual.offset).all():
+    elif not _leaves_no_room(budget):
         residual = None
     if residual is not None:
         weight = float(parts.terms[0].weights[0])
@@ -115,6 +116,13 @@ def assign_role(item: Item, splitter: Splitter) -> Item:
     else:
         role = Role.SMOOTH if parts.smooth else Role.DIFFERENCE
     return replace(item, role=role, parts=parts, budget=budget, balls=balls)
+
+
+def _leaves_no_room(budget: Budget) -> bool:
+    """Whether a budget allows no residual beyond the data's own rounding."""
+    offset = budget.residual.offset
+    tiny = 0 <= budget.level <= budget.loss(EPSILON * offset)
+    return tiny and bool(budget.weights_at(0 * offset).all())
 
 
 def _with_infinite_bounds(item: Item, parts: Parts, splitter: Splitter) -> Item:

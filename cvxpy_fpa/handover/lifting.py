@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 
+from cvxpy_fpa import compat
 from cvxpy_fpa.analysis import Parts
 from cvxpy_fpa.arrays import Array, Point, dense
 from cvxpy_fpa.handover.sides import Sides, row_norms
@@ -137,7 +138,7 @@ class Lifted:
             held += program.cost_unit / cost_unit[0] * cp.sum(program.objective)
         cost.linear[0, -1] = 1.0
         constraints += [w[:-1] == program.w, held <= w[-1]]
-        self.problem = cp.Problem(cp.Minimize(Oracle(cost, w)), constraints)
+        self.problem = compat.quiet_problem(cp.Minimize(Oracle(cost, w)), constraints)
         self.entries = rows.linear.size
 
     @property

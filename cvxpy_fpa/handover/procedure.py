@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_fpa import compat
 from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.errors import OptionError
@@ -82,9 +83,7 @@ def _solve_quietly(problem: cp.Problem, options: Options, recompile: bool, clock
     if solver == "CLARABEL":
         settings = _COARSE | {"time_limit": max(clock.remaining(), 1e-3)} | settings
     try:
-        data, chain, inverse = problem.get_problem_data(
-            solver, ignore_dpp=recompile, solver_opts=settings
-        )
+        data, chain, inverse = compat.problem_data(problem, solver, settings, recompile)
     except cp.SolverError as error:
         raise OptionError(
             f"The solver {solver} cannot solve dccp's subproblems for this model ({error}) "

@@ -86,7 +86,7 @@ class Guess:
             term for parts in everything for term in parts.convex + parts.concave + parts.smooth
         ]
         atoms = [term.expr for term in terms if not analysis.splitter.traits(term.expr).conic]
-        for node in (node for atom in atoms for node in walk(atom)):
+        for node in {id(node): node for atom in atoms for node in walk(atom)}.values():
             if isinstance(node, SmoothFunction):
                 argument = analysis.compiler.function(node.args[0])
                 flat = argument.value(x)

@@ -35,7 +35,9 @@ TIGHT_OPTIONS: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 100_000},
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 100_000},
     "ECOS": {"abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10},
+    "HIGHS": {"qp_iteration_limit": 10_000},  # its active-set method can cycle
 }
+TIME_LIMITS = {"SCS": "time_limit_secs", "OSQP": "time_limit", "HIGHS": "time_limit"}
 
 
 @dataclass(frozen=True)
@@ -149,8 +151,10 @@ class ClarabelBackend:
 class CvxpyBackend:
     """States each subproblem to CVXPY, for any other installed solver."""
 
-    def __init__(self, program: ConeProgram, solver: str, options: dict[str, Any]) -> None:
-        self.program, self.solver = program, solver
+    def __init__(
+        self, program: ConeProgram, solver: str, options: dict[str, Any], clock: Clock
+    ) -> None:
+        self.program, self.solver, self.clock = program, solver, clock
         self.options = TIGHT_OPTIONS.get(solver, {}) | options
         if solver == "SCS" and "eps" in options:
             self.options = {"max_iters": 100_000} | options
@@ -173,14 +177,17 @@ class CvxpyBackend:
             rows.append(matrix[split:] @ step + values[split:] <= 0)
         problem = compat.quiet_problem(cp.Minimize(cost), program.constraints + rows)
         try:
-            data, chain, inverse = problem.get_problem_data(self.solver, solver_opts=self.options)
+            data, chain, inverse = compat.problem_data(problem, self.solver, self.options)
         except cp.SolverError as error:
             raise OptionError(
                 f"The solver {self.solver} cannot solve this model's subproblem, which has a "
                 f"quadratic objective and the model's cones ({error}) Leave out `solver`."
             ) from error
+        options = dict(self.options)
+        if self.solver in TIME_LIMITS and self.clock.remaining() < np.inf:
+            options.setdefault(TIME_LIMITS[self.solver], max(self.clock.remaining(), 1e-3))
         try:
-            raw = chain.solve_via_data(problem, data, solver_opts=dict(self.options))
+            raw = chain.solve_via_data(problem, data, solver_opts=options)
             result = chain.invert(raw, inverse)
         except cp.SolverError as error:
             raise SubproblemFailure(f"{self.solver} failed: {error}") from error

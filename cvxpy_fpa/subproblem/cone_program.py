@@ -77,7 +77,8 @@ class ConeProgram:
     def __init__(self, parts: ConicParts, reference: Point, units: Array) -> None:
         self._compiler, self.units = parts.compiler, units
         self._reference = reference
-        self._nearby = Point(reference.z + units * np.random.default_rng(0).random(units.size))
+        move = units * np.random.default_rng(0).random(units.size)
+        self._nearby, self._nearer = Point(reference.z + move), Point(reference.z + move / 10)
         lifted, used = _stack(parts.lifted), np.zeros(sum(r.size for r in parts.lifted), bool)
         for term in lifted.terms:
             used[term.rows] = True
@@ -131,6 +132,9 @@ class ConeProgram:
 
     def _sizes(self, function: Function) -> Array:
         here, nearby = (np.abs(function.value(p)) for p in (self._reference, self._nearby))
+        if not (nearby <= 1e6 * here).all():
+            # An exponential's size nearby says nothing about its size at a solution.
+            nearby = np.fmin(nearby, 1e6 * np.abs(function.value(self._nearer)))
         sizes = np.fmax(here, np.where(here > 1e-9 * nearby, 1e-3, 1.0) * nearby)
         return np.nan_to_num(sizes, nan=0.0, posinf=0.0)
 

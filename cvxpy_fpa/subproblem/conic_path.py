@@ -98,7 +98,7 @@ class ConicSubproblem:
         if setup.solver == "CLARABEL":
             self.backend = ClarabelBackend(self.program, setup.solver_opts, setup.clock)
         else:
-            self.backend = CvxpyBackend(self.program, setup.solver, setup.solver_opts)
+            self.backend = CvxpyBackend(self.program, setup.solver, setup.solver_opts, setup.clock)
 
     def _solve(
         self,

@@ -67,6 +67,8 @@ class ProxSubproblem:
         margins: Array | float = 0.0,
     ) -> tuple[Solution, Array]:
         """Solve with one slack shared by all rows, the only kind that this path is asked for."""
+        if not local.values.size:
+            return self.solve(local, beta), np.zeros(1)
         rows = self._rows(local, margins, None)
         if local.values.size == rows.values.size == 1:
             solution, dual = self._solve(local, beta, rows, price)
