@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from cvxpy_fpa.algorithms.functions import AffineMap, Function
@@ -98,6 +97,6 @@ def _factor(hessian: Array) -> Array | None:
     if not np.isfinite(hessian).all() or not hessian.any():
         return None
     scale = np.sqrt(np.where(diagonal > 0, diagonal, np.abs(hessian).max()))
-    values, vectors = scipy.linalg.eigh(hessian / scale / scale[:, None])
+    values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
     keep = values > 1e-14 * np.abs(values).max()
     return (vectors[:, keep] * np.sqrt(values[keep])).T * scale if keep.any() else None

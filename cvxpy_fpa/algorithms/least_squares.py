@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cvxpy_fpa.algorithms.functions import SquaresBudget
 from cvxpy_fpa.algorithms.steps import Clock
-from cvxpy_fpa.arrays import Array, Point, dense, norm
+from cvxpy_fpa.arrays import Array, Point, cholesky_solve, dense, norm
 
 DEPTH = 0.3  # the residual to reach, as a fraction of the radius
 DIRECT_ENTRIES = 2e7
@@ -58,7 +58,7 @@ def _damped_solution(matrix: Array, rhs: Array, target: float) -> Array | None:
     gram = matrix @ matrix.T
     gram[np.diag_indices_from(gram)] *= 1 + 1e-12
     try:
-        move = scipy.linalg.cho_solve(scipy.linalg.cho_factor(gram), rhs) @ matrix
+        move = cholesky_solve(gram, rhs) @ matrix
     except np.linalg.LinAlgError:
         return None
     return move if norm(matrix @ move - rhs) <= target else None

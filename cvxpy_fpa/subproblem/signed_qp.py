@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -9,7 +11,7 @@ from scipy.optimize import nnls
 from scipy.sparse.linalg import splu
 
 from cvxpy_fpa.algorithms.model import SubproblemFailure
-from cvxpy_fpa.arrays import Array, Matrix, dense
+from cvxpy_fpa.arrays import Array, Matrix, cholesky_solve, dense
 
 PIVOTS = 6
 LARGEST_DENSE = 2000
@@ -41,8 +43,9 @@ def solve_definite(matrix: Matrix, rhs: Array) -> Array:
     try:
         if sp.issparse(matrix):
             return splu(sp.csc_array(matrix)).solve(rhs)
-        _, solution, failed = scipy.linalg.lapack.dposv(matrix, rhs)
-        return np.linalg.solve(matrix, rhs) if failed else solution
+        with suppress(np.linalg.LinAlgError):
+            return cholesky_solve(matrix, rhs)
+        return np.linalg.solve(matrix, rhs)
     except (RuntimeError, np.linalg.LinAlgError) as error:
         raise SubproblemFailure("the multipliers' Newton system is singular") from error
 
@@ -55,7 +58,7 @@ def _by_active_set(hessian: Array, gradient: Array, floor: Array) -> Array:
     shift = np.where(bounded, floor, 0.0)
     scaled = hessian[np.ix_(order, order)] * scale * scale[:, None] + 1e-14 * np.eye(order.size)
     try:
-        root = scipy.linalg.cholesky(scaled)
+        root = np.linalg.cholesky(scaled).T
         rhs = (gradient - hessian @ shift)[order] * scale
         target = scipy.linalg.solve_triangular(root, rhs, trans="T")
         size = np.abs(target).max() or 1.0
