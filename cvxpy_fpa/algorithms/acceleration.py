@@ -22,9 +22,10 @@ from cvxpy_fpa.algorithms.stopping import Reading
 from cvxpy_fpa.algorithms.working_set import WorkingSet
 from cvxpy_fpa.arrays import EPSILON, Array, Matrix, Point
 
-CONTINUATION = 0.7  # how fast a relaxed level returns to the true one
-SLOWEST_CONTINUATION = 0.92  # while the iterates lag behind it
+CONTINUATION = 0.65  # how fast a relaxed level returns to the true one
+SLOWEST_CONTINUATION = 0.9  # while the iterates lag behind it
 NEWTON_CONTINUATION = 0.2
+OVERSHOOT = 1.25  # momentum stays stable up to 4/3 of the step size that curvature allows
 CONIC_PLAIN_STEPS = 4  # a conic subproblem often finishes in this many steps unaided
 
 
@@ -108,7 +109,9 @@ class Accelerator:
             idle = 0 if progress else idle + (1 if move.curvature is None else 10)
             last = idle >= patience or self.pace.exhausted or (arrived and self.working_set.exact)
 
-            step = self._candidate(move, reading, value, nearby=last)
+            # A retraction costs as much as a narrow step, so only a concave loss gets each one.
+            wanted = last or self.working_set.exact or majorants is not model.constraints
+            step = self._candidate(move, reading, value, nearby=last) if wanted else None
             if step is not None:
                 feasible = step.point
                 objective = model.objective(step.point)
@@ -124,10 +127,10 @@ class Accelerator:
             if arrived:
                 self.working_set.widen()
             else:
-                self.working_set.update(move.local, move.solution, move.beta)
+                self.working_set.next_step(u)
             uphill = (model.subproblem.metric * (y.z - u.z)) @ (u.z - previous.z) > 0
             streak = 0 if uphill or newton else streak + 1
-            y = u.towards(previous, -(streak - 1) / (streak + 2)) if streak > 1 else u
+            y = u.towards(previous, -(streak - 1) / streak) if streak > 1 else u
             if not np.isfinite(model.objective(y)):
                 y, streak = u, 0
 
@@ -140,6 +143,8 @@ class Accelerator:
             return 1.0, 0.0
         depths = -majorants.values(retractor.slater)
         needed = float((majorants.values(y) / depths).max(initial=0)) + 1
+        # Following each dip of an extrapolated point would let in columns that leave again.
+        needed *= 1.3 if looseness < np.inf else 1
         rate = min(CONTINUATION + residual, SLOWEST_CONTINUATION)
         rate = NEWTON_CONTINUATION if self.pace.uses_newton else rate
         looseness = max(1.0, rate * min(looseness, needed, 1e16))
@@ -160,12 +165,14 @@ class Accelerator:
             rows = curvature_rows(model, majorants, y, self.multipliers) if newton else None
             solution = model.subproblem.solve(local, beta, -relaxation, rows)
             self.multipliers = solution.multipliers
+            if not newton:
+                self.working_set.choose(local, solution, beta)
             move = solution.point.z - y.z
             room = model.squared_length(move) / (2 * beta)
             if rows is not None:
                 room += 0.9 * float(np.sum((rows @ move) ** 2))
             bend = self._bend(local, solution, room)
-            if bend <= room:
+            if bend <= room * (1 if newton else OVERSHOOT):
                 break
             search.clock.check()
             self.growth = 1.2

@@ -7,50 +7,57 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_fpa.algorithms.model import LocalModel, Model, Solution, SubproblemFailure
+from cvxpy_fpa.arrays import Point
 
 LARGE_PRODUCT = 200_000
 NEAR = (1.4, 1.2, 1.1, 1.04)  # a column joins if a gradient this much larger would bring it in
 ROOM = 0.36  # the share of the columns to fill with such candidates
-LONGEST_NARROW_RUN = 24
+SHORTEST_NARROW_RUN, LONGEST_NARROW_RUN = 7, 24
 
 
 class WorkingSet:
-    """Alternates one exact gradient, which picks the columns, with a run of narrow ones."""
+    """Alternates one exact gradient, which picks the columns, with a run of narrow ones.
+
+    Attributes
+    ----------
+    exact : bool
+        Whether the current step's gradient covers every column.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.products = [p for p in model.products if p.entries >= LARGE_PRODUCT]
+        large = [p for p in model.products if p.entries >= LARGE_PRODUCT]
+        self.products = large if model.subproblem.cheap else []
+        self.exact = True
         self.narrow_steps = 0
-        self.run_length = 3
+        self.run_length = SHORTEST_NARROW_RUN
         self.columns: np.ndarray | None = None
-
-    @property
-    def exact(self) -> bool:
-        return self.narrow_steps == 0
+        self.candidates = np.empty(0, dtype=int)
+        self.most_joined = 0.0
 
     def widen(self) -> None:
-        self.narrow_steps = 0
+        """Make the next gradient exact."""
+        self.exact, self.narrow_steps = True, 0
         for product in self.products:
             product.widen()
 
-    def update(self, local: LocalModel, solution: Solution, beta: float) -> None:
-        """Account for one step, and choose the columns anew if its gradient was exact."""
-        if not self.products or not self.model.subproblem.cheap:
-            return
-        if self.narrow_steps > 1:
-            self.narrow_steps -= 1
-        elif self.narrow_steps == 1:
-            self.widen()
+    def next_step(self, point: Point) -> None:
+        """Stay narrow, unless the run is over or so many candidates joined that others would."""
+        if self.narrow_steps and point.z[self.candidates].astype(bool).sum() <= self.most_joined:
+            self.exact, self.narrow_steps = False, self.narrow_steps - 1
         else:
-            self._choose(local, solution, beta)
+            self.widen()
 
-    def _choose(self, local: LocalModel, solution: Solution, beta: float) -> None:
+    def choose(self, local: LocalModel, solution: Solution, beta: float) -> None:
+        """Pick the columns, before any product at the solution, if its gradient was exact."""
+        if not (self.products and self.exact) or self.narrow_steps:
+            return
         support = solution.point.z != 0
         if support.mean() > 0.5:
             return
         missed = self.columns is None or bool((support & ~self.columns).any())
-        self.run_length = max(3, self.run_length // 2) if missed else 2 * self.run_length
-        self.run_length = min(self.run_length, LONGEST_NARROW_RUN)
+        length = self.run_length // 2 if missed else 2 * self.run_length
+        self.run_length = min(max(length, SHORTEST_NARROW_RUN), LONGEST_NARROW_RUN)
         pull, free = local.slope + solution.multipliers @ local.jacobian, local.without_rows()
         for factor in NEAR:
             try:
@@ -62,3 +69,5 @@ class WorkingSet:
                 break
         if sum(product.narrow(columns) for product in self.products):
             self.narrow_steps = self.run_length
+            self.candidates = np.flatnonzero(columns & ~support)
+            self.most_joined = max(0.45 * self.candidates.size, 0.15 * support.sum())
