@@ -50,9 +50,7 @@ def main() -> None:
     unlimited, spread = convex_model(*data)
     unlimited.solve(solver=cp.CLARABEL)
 
-    # Nearly every choice of assets is a local minimum, so the start matters. It may be infeasible.
     problem, w = model(*data)
-    w.value = spread.value
     problem.solve(method="fpa_retract")
 
     figure = Figure(figsize=(8, 3.5), layout="constrained")

@@ -14,6 +14,7 @@ from cvxpy_fpa.arrays import Array, Point, norm
 
 KINK_RADIUS, SADDLE_RADIUS = 1e-7, 1e-2
 SADDLE_STEPS = 8
+LONG_STEP_DECADES = 14
 SMALL_MODEL = 500
 
 
@@ -63,14 +64,21 @@ def long_step(search: LineSearch, x: Point, value: float, reading: Reading) -> S
     except SubproblemFailure:
         return None
     trial = search.retractor.restore(local, solution, beta, nearby=False)
+    if trial is None:
+        return None
     gain = 10 * search.settings.tol * max(model.magnitude(x), search.gauge.floor)
-    if trial is None or not (objective := model.objective(trial.point)) < value - gain:
-        return None
-    if not model.set_violation(trial.point) <= 1e2 * model.subproblem.accuracy:
-        return None
-    return Step(
-        trial.point, objective, local, solution, beta, trial.tau, trial.anchor, np.inf, "escape"
-    )
+    # Where the objective curves downwards, the gain comes far sooner than the slope promises.
+    for fraction in 0.1 ** np.arange(1 if model.convex else LONG_STEP_DECADES):
+        point = x.towards(trial.point, fraction) if fraction < 1 else trial.point
+        if not (objective := model.objective(point)) < value - gain:
+            continue
+        feasible = fraction == 1 or (model.constraints.values(point) <= 0).all()
+        if feasible and model.set_violation(point) <= 1e2 * model.subproblem.accuracy:
+            size = beta * fraction
+            return Step(
+                point, objective, local, solution, size, trial.tau, trial.anchor, np.inf, "escape"
+            )
+    return None
 
 
 def crosses_a_kink(model: Model, x: Point, offset: Array) -> bool:

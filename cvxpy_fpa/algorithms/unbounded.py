@@ -49,7 +49,7 @@ def watch_for_rays(
 
     if ending.stop is Stop.DIVERGED and not _falls_without_bound(model, start, x):
         return Ending(Stop.COLLAPSED, detail="the iterates grow while the objective levels off")
-    if _sinks_at_boundary(model, x):
+    if _sinks_at_boundary(model, x) or _touches_a_pole(model, x):
         return Ending(Stop.SEEMS_UNBOUNDED)
     if ending.stop in (Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED) and proven():
         return Ending(Stop.DIVERGED)
@@ -114,3 +114,11 @@ def _sinks_at_boundary(model: Model, x: Point) -> bool:
     values = [model.objective(x.towards(model.interior, t)) for t in (1e-12, 1e-10, 1e-8)]
     near, far = np.diff(values)
     return bool(near > 0.8 * far > 1e-6 * model.magnitude(x))
+
+
+def _touches_a_pole(model: Model, x: Point) -> bool:
+    """Whether the objective is hugely negative, and loses half of that within rounding of ``x``."""
+    ordinary, value = model.interior or model.probes[1], model.objective(x)
+    if model.convex or not value < -1e3 * abs(model.objective(ordinary)):
+        return False
+    return value / 2 < model.objective(x.towards(ordinary, 1e-14)) < np.inf

@@ -44,18 +44,19 @@ def typical_length(
     origin, unit = Point(np.zeros(metric.size)), Point(direction / np.sqrt(metric))
     functions = list(functions[:MOST_FUNCTIONS])
     maps = list(dict.fromkeys(inner for f in (*rivals, *functions) for inner in f.inner()))
+    # In `square(x * y - c)` the constant lies deeper than the affine maps.
+    nested = [rival for rival in rivals if not any(inner.offset.any() for inner in rival.inner())]
     lengths = []
-    for function in (*maps[:MOST_FUNCTIONS], *functions):
+    for function in (*maps[:MOST_FUNCTIONS], *functions, *nested):
         start = function.value(origin)
         rows = np.isfinite(start) & (start != 0)
         if (start == np.inf).any():
-            function.value(unit)
-            lengths.append(_valley(function, origin, unit))
+            lengths += [] if function in nested else [_valley([function], origin, unit)]
         elif rows.any():
             function.value(unit)
             lengths.append(_outgrows(_growth(function, origin, unit, rows), norm(start[rows])))
-    if rivals[0].value(origin)[0] == np.inf:
-        lengths.append(_valley(rivals[0], origin, unit))
+    if not all(np.isfinite(rival.value(origin)[0]) for rival in rivals):
+        lengths.append(_valley(rivals, origin, unit) or _valley(rivals[:1], origin, unit))
     everywhere = np.ones(1, dtype=bool)
     first, second = (_growth(rival, origin, unit, everywhere) for rival in rivals)
     if first(1.0) and second(1.0):
@@ -94,10 +95,13 @@ def _outgrows(growth: Callable[[float], float], size: float) -> float | None:
     return None if exponent is None else 10.0**exponent
 
 
-def _valley(function: Function, origin: Point, unit: Point) -> float | None:
-    """Return the length at which a function with a pole at the origin is least, if there is one."""
+def _valley(terms: Sequence[Function], origin: Point, unit: Point) -> float | None:
+    """Return the length at which a sum with a pole at the origin is least, if there is one."""
+    for term in terms:
+        term.value(unit)  # so that the points on the way need no products
     lengths = np.logspace(-14, 14, 29)
-    values = [function.value(origin.towards(unit, length)).sum() for length in lengths]
+    points = [origin.towards(unit, length) for length in lengths]
+    values = [sum(term.value(point).sum() for term in terms) for point in points]
     least = int(np.argmin(np.nan_to_num(values, nan=np.inf, posinf=np.inf)))
     return float(lengths[least]) if 0 < least < lengths.size - 1 else None
 
