@@ -68,13 +68,20 @@ def solve_and_watch(model, **options):
             variable.value = value
         if max(np.abs(value).max() for value in it.values.values()) < 1e6:
             assert violation(problem) <= allowed, f"iterate {it.k} is infeasible"
-            assert np.isclose(problem.objective.value, it.objective, rtol=1e-7, atol=1e-7)
+            same = np.isclose(problem.objective.value, it.objective, rtol=1e-7, atol=1e-7)
+            assert same or (problem.status in UNBOUNDED and at_a_pole(model))
     for variable, value in final.items():
         variable.value = value
     if problem.status in SOLVED and np.abs(model.flat.value).max() < 1e6:
         assert violation(problem) <= allowed, "the result is infeasible"
         assert np.isclose(problem.objective.value, problem.value, rtol=1e-7, atol=1e-7)
     return seen
+
+
+def at_a_pole(model):
+    """Within rounding of a subtracted logarithm's pole, its value depends on the order of sums."""
+    edges = [np.max(c.expr.value) for term in model.other for c in term.domain]
+    return max(edges, default=-1) >= -1e-9
 
 
 def tangent(expr, model, centre, near):
@@ -159,11 +166,11 @@ def check_unbounded(model, iterates):
         for values in (iterates[-1].values, iterates[-1].center, iterates[0].center)
     )
     set_values(variables, last)
-    edges = [np.max(c.expr.value) for term in model.other for c in term.domain]
-    if np.abs(last).max() < 1e6 and max(edges, default=-1) < -1e-9:
+    if np.abs(last).max() < 1e6 and not at_a_pole(model):
         moves = (last - before, last - first)
-        for direction in (*moves, *(d * (abs(d) > 1e-3 * abs(d).max()) for d in moves)):
-            set_values(variables, last + 1e9 * direction)
+        shares = (0, 1e-3, 0.5)
+        for direction in (d * (abs(d) > share * abs(d).max()) for d in moves for share in shares):
+            set_values(variables, last + 1e12 * direction / (np.abs(direction).max() or 1))
             if model.sign * problem.objective.value < -1e6 and violation(problem) < 1e-5:
                 return
         raise AssertionError("unbounded, with no evidence")
@@ -190,7 +197,10 @@ def judge(recipe):
             assert gap is None or gap <= 1e-4, f"optimal, but a step gains {gap:.1e}"
             labels += ["Clarabel gave no verdict"] * (gap is None)
         elif not convex and status == cp.INFEASIBLE:
-            rest = clarabel(cp.Minimize(sum(model.convex) * 0), model.convex_constraints)
+            domains = [c for term in model.other for c in term.domain]
+            domains += [c for _, term in model.nonconvex_constraints for c in term.domain]
+            rules = model.convex_constraints + [c for c in domains if c.is_dcp()]
+            rest = clarabel(cp.Minimize(sum(model.convex) * 0), rules)
             assert rest is None or rest.status == cp.INFEASIBLE
         elif not convex and status in UNBOUNDED:
             check_unbounded(model, seen)

@@ -197,8 +197,8 @@ class Model:
         The subtracted nonsmooth terms of the objective and the constraints.
     set_violation : callable
         The relative distance of a point from C.
-    length : float
-        The size of a coordinate, judged from the data.
+    length, longest : float
+        The size of a coordinate, judged from the data: the typical estimate, and the largest.
     probes : pair of Point
         The origin, and a point with coordinates of that size.
     interior : Point or None
@@ -212,6 +212,7 @@ class Model:
     set_violation: Callable[[Point], float]
     length: float
     probes: tuple[Point, Point]
+    longest: float = 0.0
     constant: float = 0.0
     curved: Function | None = None
     extra_curvature: Callable[[Point], Matrix] | None = None

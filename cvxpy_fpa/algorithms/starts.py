@@ -9,7 +9,7 @@ import numpy as np
 from cvxpy_fpa.algorithms.feasibility import descend, is_feasible
 from cvxpy_fpa.algorithms.functions import Budget, SquaresBudget
 from cvxpy_fpa.algorithms.least_squares import fit_residual
-from cvxpy_fpa.algorithms.model import Constraints, LocalModel, Model, Shape
+from cvxpy_fpa.algorithms.model import Constraints, LocalModel, Model, Shape, SubproblemFailure
 from cvxpy_fpa.algorithms.retraction import retract
 from cvxpy_fpa.algorithms.steps import Clock, Settings
 from cvxpy_fpa.algorithms.wild import centred
@@ -156,13 +156,20 @@ def _search(
     guess = x
     attempts = FIRST_ORDER_ATTEMPTS if model.subproblem.cheap else CONIC_ATTEMPTS
     attempts *= 3 if x.z.size <= TINY_MODEL and not model.subproblem.cheap else 1
-    for attempt in range(1 if model.constraints.convex else attempts):
+    attempts, failures = 1 if model.constraints.convex else attempts, 0
+    for attempt in range(attempts):
         if attempt == 2:
             guess = project(model, centred(model, x, clock))
         elif attempt:
             spread = radius * (1e-2 if attempt == 1 else 2.0 ** (attempt // 2 % 5))
             guess = project(model, Point(x.z + spread * model.random_direction(rng)))
-        point = descend(model, guess, settings, clock, deep)
+        try:
+            point = descend(model, guess, settings, clock, deep)
+        except SubproblemFailure as failure:
+            failures += 1
+            if failure.proven or failures == attempts:
+                raise
+            continue
         if model.interior is not None and not np.isfinite(model.objective(point)):
             point = point.towards(model.interior, 1e-7)
         if is_feasible(model, point, 100 * model.subproblem.accuracy):

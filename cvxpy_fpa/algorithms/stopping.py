@@ -72,8 +72,8 @@ class Gauge:
         magnitude = model.magnitude(x)
         size = max(magnitude, self.floor)
         # The rows' pull stands in for P1's subgradient. The cap is for degenerate multipliers.
-        pull = min(model.gradient_size(solution.multipliers @ local.jacobian), 1e2 * size / reach)
-        forces = max(model.gradient_size(local.slope), pull)
+        pull = model.gradient_size(solution.multipliers @ local.jacobian)
+        forces = max(model.gradient_size(local.slope), min(pull, 1e2 * size / reach))
         gradient = max(forces, 1e-2 * size / reach, 1e-4 * self.typical / max(reach, self.span))
         # A step lost to rounding must not pass for a zero step.
         length = np.sqrt(model.squared_length(solution.point.z - x.z))
@@ -90,12 +90,14 @@ class Gauge:
             and drop <= self.tol**1.5 * size
         )
         extent = max(reach, self.span)
+        # A prox's rounding error grows with its argument, which the whole pull moves.
+        strongest = max(forces, size / extent, pull if model.subproblem.cheap else 0.0)
         unbalanced = stationarity > 1e2 * self.tol * forces and length > 0
         return Reading(
             residual=float(residual),
             settled=bool(settled),
             noise=16 * EPSILON * max(magnitude, min(gradient * reach, 1e2 * size), size),
-            longest_beta=model.subproblem.longest_step * extent / max(forces, size / extent),
+            longest_beta=model.subproblem.longest_step * extent / strongest,
             telling_beta=1e2 * self.tol * size / stationarity**2 if unbalanced else 0.0,
         )
 
@@ -112,7 +114,8 @@ class Gauge:
 
     def strayed(self, point: Point) -> bool:
         """Whether a point is so far out that a small residual says little about the objective."""
-        return self.model.reach(point) > 1e5 * self.start_reach
+        within_data = 1e2 * self.model.longest * np.sqrt(point.z.size)
+        return self.model.reach(point) > max(1e5 * self.start_reach, within_data)
 
     def diverged(self, point: Point) -> bool:
         """Whether a feasible point has left the data's scale far behind."""

@@ -51,6 +51,11 @@ def watch_for_rays(
         return Ending(Stop.COLLAPSED, detail="the iterates grow while the objective levels off")
     if _sinks_at_boundary(model, x) or _touches_a_pole(model, x):
         return Ending(Stop.SEEMS_UNBOUNDED)
+    if ending.stop is Stop.DIVERGED and model.reach(x) < 1e9 * model.reach(start):
+        # An exponential nears overflow on a bounded set too.
+        if stop := _follow(model, start, x, move) or _follow_rays(model, start, x, move):
+            return Ending(stop)
+        return Ending(Stop.COLLAPSED, detail="the objective nears overflow, and may be unbounded")
     if ending.stop in (Stop.COLLAPSED, Stop.SUBPROBLEM_FAILED) and proven():
         return Ending(Stop.DIVERGED)
     stop = _follow_rays(model, start, x, move) if ending.stop in GAVE_UP else None

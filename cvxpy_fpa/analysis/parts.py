@@ -11,7 +11,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 
-from cvxpy_fpa.analysis.spellings import exponent, has_curvature, is_sum_of_squares
+from cvxpy_fpa.analysis.spellings import exponent, has_curvature, is_euclidean, is_sum_of_squares
 from cvxpy_fpa.atoms import OperatorProduct, OwnAtom
 from cvxpy_fpa.errors import ModelError, quote
 from cvxpy_fpa.oracles import Compiler, Function, Term, is_smooth
@@ -140,6 +140,8 @@ def _advice(node: cp.Expression) -> str:
             "large, t <= its argument). Or use a penalty that is already split: log_sum, scad, "
             "mcp or capped_l1."
         )
+    if is_euclidean(node):
+        return "Square it: sum_squares of a smooth expression is smooth."
     return (
         "Rewrite it as a sum of convex and concave terms, or give its argument a new variable t, "
         "bounded by that argument on the side that matters."

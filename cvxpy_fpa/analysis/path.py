@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import cvxpy as cp
+import numpy as np
 
 from cvxpy_fpa.analysis.model import Analysis
 from cvxpy_fpa.analysis.roles import Item, Role
@@ -13,6 +14,8 @@ from cvxpy_fpa.errors import OptionError, quote
 from cvxpy_fpa.prox import NoProx, ProxPlan, SetConstraint, match_prox
 
 MOST_AFFINE_ROWS = 300  # beyond this, a conic solver's sparse algebra beats dense multipliers
+MOST_DENSE_EQUALITIES = 3000  # unless the rows are dense anyway
+MOST_DIFFERENCED_ROWS, SMALL_MODEL = 30, 1000  # with no derivative, each row costs a prox
 MANY_BALLS = 10
 
 
@@ -98,10 +101,23 @@ def _match(analysis: Analysis, sets: dict[Item, SetConstraint], subproblem: str)
         rows = sum(analysis.compiler.function(c.expr).size for c in plan.left_constraints)
         if subproblem == "conic" and analysis.layout.size:
             return Path("conic", 'subproblem="conic" was asked for', choice, plan)
-        if rows > MOST_AFFINE_ROWS and subproblem == "auto":
+        if subproblem == "auto" and _too_many(rows, plan, analysis):
             return Path("conic", f"C has {rows} general affine rows", choice, plan)
         return Path("prox", plan.description, choice, plan)
     return Path("conic", obstacle, sets)
+
+
+def _too_many(rows: int, plan: ProxPlan, analysis: Analysis) -> bool:
+    """Whether a conic solver would beat Newton's method on the multipliers of C's affine rows."""
+    size = analysis.layout.size
+    if rows <= MOST_DIFFERENCED_ROWS:
+        return False
+    if plan.jacobian(np.ones(size), np.ones(size)) is None:
+        return rows > MOST_AFFINE_ROWS or size <= SMALL_MODEL
+    equalities = [c.expr for c in plan.left_constraints if c.kind == "equality"]
+    entries = sum(p.entries for e in equalities for p in analysis.compiler.function(e).products)
+    wide_and_dense = rows < size and 4 * entries >= rows * size
+    return rows > (MOST_DENSE_EQUALITIES if wide_and_dense else MOST_AFFINE_ROWS)
 
 
 def _is_simple_ball(analysis: Analysis, item: Item) -> bool:

@@ -39,10 +39,13 @@ def arguments(expr: cp.Expression) -> list[cp.Expression]:
     return expr.args if isinstance(expr, Atom) else []
 
 
-def non_finite(expr: object) -> DataError:
-    """Return the error for data that is NaN or infinite."""
+def non_finite(expr: object, bad: Array | None = None) -> DataError:
+    """Return the error for data that is NaN or infinite, at the entries of the mask ``bad``."""
+    where = ""
+    if bad is not None and bad.size > 1:
+        where = f" (shape {bad.shape}, first at index {np.argwhere(bad)[0].tolist()})"
     return DataError(
-        f"The data in {quote(expr)} is not finite. Remove or replace the NaN and infinite "
+        f"The data in {quote(expr)} is not finite{where}. Remove or replace the NaN and infinite "
         "entries, and check for a division by zero."
     )
 
@@ -101,14 +104,14 @@ class Constants:
         """Return a constant expression's value as a dense array, which may hold infinities."""
         value = doubles(self.raw(expr)).reshape(expr.shape)
         if np.isnan(value).any():
-            raise non_finite(expr)
+            raise non_finite(expr, np.isnan(value))
         return value
 
     def finite(self, expr: cp.Expression) -> Array:
         """Return a constant expression's value as a dense array of finite numbers."""
         value = self.value(expr)
         if np.isinf(value).any():
-            raise non_finite(expr)
+            raise non_finite(expr, np.isinf(value))
         return value
 
     def factored(self, expr: cp.Expression) -> tuple[Any, cp.Expression, bool]:

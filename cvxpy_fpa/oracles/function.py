@@ -208,7 +208,8 @@ class Function:
         if any(product.matrix_free for product in self.products):
             raise ModelError(
                 "The explicit matrix is needed here, but operator(...) is matrix-free. Pass a "
-                "NumPy array or a SciPy sparse matrix, or keep the model on the prox path."
+                "NumPy array or a SciPy sparse matrix, or use the operator only in smooth terms "
+                "and budgets: for an equality, write norm2(operator(A) @ x - b) <= a small number."
             )
         return self._chain_rule(Point(np.zeros(self._coordinates.size)))
 

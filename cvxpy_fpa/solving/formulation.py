@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -20,7 +21,7 @@ from cvxpy_fpa.errors import ModelError, quote
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.oracles import Term
 from cvxpy_fpa.solving.membership import Membership
-from cvxpy_fpa.solving.scaling import balanced_metric, diagonal_metric, typical_length
+from cvxpy_fpa.solving.scaling import Lengths, balanced_metric, diagonal_metric, typical_length
 from cvxpy_fpa.subproblem.cone_program import ConicParts, ConvexRows
 from cvxpy_fpa.subproblem.conic_path import ConicSetup, ConicSubproblem
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
@@ -72,7 +73,8 @@ class Formulation:
         shaping = [b.function for b in constraints.blocks if b.shape is not Shape.CONCAVE]
         shaping += [curved] if curved else []
         shaping += [kept] if mode == "whole" else []
-        metric, length, probes = self._units(constraints, shaping, slope, options.accelerate)
+        metric, lengths = self._units(constraints, shaping, slope, options.accelerate)
+        length, longest, probes = lengths
         membership = Membership(compiler, list(path.sets), length / np.sqrt(metric))
 
         subproblem: Subproblem
@@ -80,7 +82,7 @@ class Formulation:
             assert plan is not None
             left = set(plan.left_constraints)
             self.polyhedron = self._polyhedron([i for i, key in path.sets.items() if key in left])
-            subproblem = ProxSubproblem(plan, self.polyhedron, metric)
+            subproblem = ProxSubproblem(plan, self.polyhedron, metric, clock)
         else:
             self.polyhedron = self._polyhedron(analysis.with_role(Role.AFFINE), self.bounds)
             setup = ConicSetup(
@@ -91,6 +93,9 @@ class Formulation:
                 options.solver,
                 options.solver_opts,
                 clock,
+                partial(plan.project, step=1 / plan.metric(metric))
+                if plan is not None and not plan.left_constraints
+                else None,
             )
             self.conic_parts = self._conic_parts()
             subproblem = ConicSubproblem(self.conic_parts, setup, metric)
@@ -107,6 +112,7 @@ class Formulation:
             set_violation=membership,
             length=length,
             probes=probes,
+            longest=longest,
             constant=constant,
             curved=curved,
             terms=(kept, linearised),
@@ -141,8 +147,8 @@ class Formulation:
 
     def _units(
         self, constraints: Constraints, shaping: list[Any], slope: Any, own_metric: bool
-    ) -> tuple[Array, float, tuple[Point, Point]]:
-        """Return the metric, the typical length, and the origin with a point of that length."""
+    ) -> tuple[Array, Lengths]:
+        """Return the metric, and the lengths in it."""
         compiler, parts, plan = self.compiler, self.analysis.objective, self.path.plan
         functions: list[Any] = [block.function for block in constraints.blocks]
         functions += [compiler.function(item.expr) for item in islice(self.path.sets, 16)]
@@ -152,20 +158,20 @@ class Formulation:
         )
         metric = np.ones(compiler.layout.size)
         if not own_metric:
-            return metric, *typical_length(functions, rivals, self.bounds, metric)
+            return metric, typical_length(functions, rivals, self.bounds, metric)
 
         maps = list(dict.fromkeys(inner for function in shaping for inner in function.inner()))
         if self.mode == "whole":
             maps = [inner for inner in maps if inner.gather() is None]
         fit = plan.metric if plan is not None and self.mode != "whole" else np.asarray
         metric = fit(diagonal_metric(maps, metric.size))
-        length, probes = typical_length(functions, rivals, self.bounds, metric)
+        lengths = typical_length(functions, rivals, self.bounds, metric)
         rows = [compiler.assemble(1, parts.terms, slope), *filter(_has_cheap_jacobian, functions)]
-        balanced = balanced_metric(rows, metric, length)
+        balanced = balanced_metric(rows, metric, lengths.typical)
         if np.array_equal(balanced, metric):
-            return metric, length, probes
+            return metric, lengths
         metric = fit(balanced / np.median(balanced))
-        return metric, *typical_length(functions, rivals, self.bounds, metric)
+        return metric, typical_length(functions, rivals, self.bounds, metric)
 
     def has_cone(self, term: Term) -> bool:
         """Whether a conic solver can hold the term."""

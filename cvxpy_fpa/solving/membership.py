@@ -73,5 +73,9 @@ class Membership:
 def _relative(excess: Array, function: Function, point: Point, sizes: Array) -> float:
     if not excess.any():
         return 0.0
-    scales = abs(function.jacobian(point)) @ sizes + excess
+    slopes, levels = abs(function.jacobian(point)), np.abs(function.offset)
+    scales = slopes @ sizes + excess
+    # A budget on several coordinates has a size of its own, however large their units are.
+    budgets = (levels > 0) & ((slopes != 0).sum(axis=1) > 1)
+    scales[budgets] = np.minimum(scales, 10 * (slopes @ np.abs(point.z) + levels))[budgets]
     return float((excess[excess != 0] / scales[excess != 0]).max())

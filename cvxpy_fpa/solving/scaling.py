@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,14 @@ MOST_FUNCTIONS = 16
 DECADES = 32.0
 NEGLIGIBLE, ENOUGH = 1e-4, 0.1  # shares of a row's steepest slope
 BALANCING_ROUNDS = 12
+
+
+class Lengths(NamedTuple):
+    """The typical size of a coordinate, the largest that the data suggests, and two probes."""
+
+    typical: float
+    longest: float
+    probes: tuple[Point, Point]
 
 
 def diagonal_metric(maps: Sequence[AffineMap], size: int) -> Array:
@@ -34,8 +43,8 @@ def typical_length(
     rivals: tuple[Function, Function],
     bounds: tuple[Array, Array],
     metric: Array,
-) -> tuple[float, tuple[Point, Point]]:
-    """Return the length at which the variables start to outweigh the constants, and two probes.
+) -> Lengths:
+    """Return the length at which the variables start to outweigh the constants.
 
     Each function gives one estimate, as do the bounds and the point where the objective's two
     ``rivals`` balance. The lower median ignores the odd huge bound.
@@ -69,13 +78,14 @@ def typical_length(
                 lambda t: second(t) > 1e3 * (first(t) + noise),
             )
         )
+    longest = max((length for length in lengths if length is not None), default=0.0)
     limits = np.abs(np.concatenate(bounds) / np.tile(unit.z, 2))
     limits = limits[np.isfinite(limits) & (limits > 0)]
     if limits.size:
         lengths.append(float(np.median(limits)))
     found = sorted(length for length in lengths if length is not None)
     typical = found[(len(found) - 1) // 2] if found else 1.0
-    return typical, (origin, origin.towards(unit, typical))
+    return Lengths(typical, max(typical, longest), (origin, origin.towards(unit, typical)))
 
 
 def _growth(

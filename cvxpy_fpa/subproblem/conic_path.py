@@ -17,13 +17,16 @@ from cvxpy_fpa.subproblem.cone_program import ConeProgram, ConicParts
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
 
 RESCALE_AFTER = 100.0  # the program is restated once the point has grown or shrunk this much
-TOLERATED_VIOLATION = 1e-6
+CLEAR_VIOLATION, TOLERATED_VIOLATION = 1e-9, 1e-6
 LARGEST_SLACK = 1e3  # rows further away upset the solver; moving them in only limits the step
 
 
 @dataclass(frozen=True)
 class ConicSetup:
-    """Everything but the parts. ``polyhedron`` includes the variables' own ``bounds``."""
+    """Everything but the parts. ``polyhedron`` includes the variables' own ``bounds``.
+
+    ``project`` is the exact projection on C, if there is one.
+    """
 
     polyhedron: Polyhedron
     bounds: tuple[Array, Array]
@@ -32,6 +35,7 @@ class ConicSetup:
     solver: str
     solver_opts: dict[str, Any]
     clock: Clock
+    project: Callable[[Array], Array] | None = None
 
 
 class ConicSubproblem:
@@ -180,8 +184,8 @@ class ConicSubproblem:
             raise
 
         point = Point(np.clip(center + units * answer.step[:size], *setup.bounds))
-        if not answer.accurate and not setup.set_violation(point) <= TOLERATED_VIOLATION:
-            raise SubproblemFailure(f"{setup.solver} returned a point outside the constraints")
+        if beta < np.inf or not answer.accurate:
+            point = self._inside(point)
         multipliers = program.cost_unit * answer.multipliers[place] / norms
 
         def set_duals() -> dict[Any, Array]:
@@ -191,6 +195,17 @@ class ConicSubproblem:
         of_rows = np.maximum(multipliers[first : first + count], 0)
         solution = Solution(point, of_rows, set_duals, answer.accurate)
         return solution, np.maximum(answer.step[known:], 0)
+
+    def _inside(self, point: Point) -> Point:
+        """Check an answer against C. The solver's own check is relative to all of its data."""
+        setup = self.setup
+        violation = setup.set_violation(point)
+        if violation > CLEAR_VIOLATION and setup.project is not None:
+            point = Point(setup.project(point.z))
+            violation = setup.set_violation(point)
+        if not violation <= TOLERATED_VIOLATION:
+            raise SubproblemFailure(f"{setup.solver} returned a point outside the constraints")
+        return point
 
     def _hessian(self, beta: float, curvature: Matrix | None, size: int) -> sp.coo_array:
         units = self.program.units

@@ -13,11 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.algorithms.model import SubproblemFailure
+from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.arrays import EPSILON, Array, Matrix, ProxJacobian, dense
 from cvxpy_fpa.subproblem.newton_system import NarrowSystem, System, newton_system
 from cvxpy_fpa.subproblem.roots import Probe, decreasing_root
 
-NEWTON_STEPS = 80
+USUAL_STEPS, NEWTON_STEPS = 5, 80
 LONGEST_PULL = 1e13  # a multiplier that moves the prox's argument further means infeasible rows
 
 
@@ -109,7 +110,7 @@ class MultiplierNewton:
         soft = np.sqrt(self.squares[self.hard :] * (magnitudes**2 / self.step).sum())
         return np.concatenate([self.sizes @ magnitudes, soft])
 
-    def solve(self, guess: Array) -> Dual:
+    def solve(self, guess: Array, clock: Clock | None = None) -> Dual:
         rows = self.rows
         guess = np.where(self.weights > 0, guess, 0.0)
         dual = self._at(guess, self.base - self.step * (guess @ rows.matrix))
@@ -120,6 +121,8 @@ class MultiplierNewton:
                 return dual if error < least else best
             if error < least:
                 best, least = dual, error
+            if clock is not None and self.systems >= USUAL_STEPS:
+                clock.check()
             dual, length = self._search(dual, self._direction(dual, damping))
             damping = min(damping * 30, 1e-2) if length < 0.3 else max(damping / 30, 1e-13)
         if least <= 1e3:

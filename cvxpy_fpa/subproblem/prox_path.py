@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cvxpy_fpa.algorithms.model import LocalModel, Solution, SubproblemFailure
+from cvxpy_fpa.algorithms.steps import Clock
 from cvxpy_fpa.arrays import EPSILON, Array, Matrix, Point, ProxJacobian, stack_rows
 from cvxpy_fpa.prox import ProxPlan
 from cvxpy_fpa.subproblem.multipliers import Dual, MultiplierNewton, Prox, Rows, solve_one_row
@@ -38,16 +39,22 @@ class ProxSubproblem:
     systems = 0
 
     def __init__(
-        self, plan: ProxPlan, polyhedron: Polyhedron, metric: Array, prox: Prox | None = None
+        self,
+        plan: ProxPlan,
+        polyhedron: Polyhedron,
+        metric: Array,
+        clock: Clock,
+        prox: Prox | None = None,
     ) -> None:
-        self.plan, self.polyhedron, self.metric = plan, polyhedron, metric
+        self.plan, self.polyhedron, self.metric, self.clock = plan, polyhedron, metric, clock
         self.prox = prox or plan
         self._inverse_metric = 1 / metric
         self._guesses: dict[int, Array] = {}
         self._ease = 1.0
 
     def without_objective(self) -> ProxSubproblem:
-        return ProxSubproblem(self.plan, self.polyhedron, self.metric, _Projection(self.plan))
+        projection = _Projection(self.plan)
+        return ProxSubproblem(self.plan, self.polyhedron, self.metric, self.clock, projection)
 
     def solve(
         self,
@@ -113,7 +120,7 @@ class ProxSubproblem:
             guess = np.concatenate([guess, np.zeros(rows.values.size - hard)])
             newton = MultiplierNewton(self.prox, base, step, rows)
             try:
-                dual = newton.solve(guess)
+                dual = newton.solve(guess, self.clock)
             except SubproblemFailure:
                 self._guesses.pop(count, None)
                 raise
