@@ -10,6 +10,7 @@ import scipy.linalg
 import scipy.optimize
 import spgl1
 from instances import Instance, misfit
+from scipy.sparse.linalg import aslinearoperator
 
 
 def slater_point(instance: Instance) -> np.ndarray:
@@ -30,7 +31,9 @@ def spgl1_point(instance: Instance) -> np.ndarray:
         scale = 1 / np.hypot(instance.gamma, r)
         A, b, sigma = scale[:, None] * A, scale * b, np.linalg.norm(scale * r)
     norms = {} if instance.group == 1 else _group_routines(instance)
-    return spgl1.spgl1(A, b, sigma=sigma, **norms)[0]
+    operator = aslinearoperator(A)
+    operator.imag = np.zeros(1)  # spgl1 calls np.isreal on it, which needs this with NumPy 2.5
+    return spgl1.spgl1(operator, b, sigma=sigma, **norms)[0]
 
 
 def retract(instance: Instance, x: np.ndarray, slater: np.ndarray) -> np.ndarray:
