@@ -212,6 +212,8 @@ class Accelerator:
         return float(np.sqrt(model.squared_length(d)) / model.gradient_size(force))
 
     def _limit_step_sizes(self, reading: Reading) -> None:
+        if not np.isfinite(reading.residual):
+            raise SubproblemFailure("the free sequence overflowed")
         self.search.beta = self.search.clip(min(self.search.beta, reading.longest_beta))
         self.newton_beta = min(self.newton_beta, reading.longest_beta)
 

@@ -91,7 +91,8 @@ class Gauge:
         )
         extent = max(reach, self.span)
         # A prox's rounding error grows with its argument, which the whole pull moves.
-        strongest = max(forces, size / extent, pull if model.subproblem.cheap else 0.0)
+        felt = min(pull, 1e10 * size / extent) if model.subproblem.cheap else 0.0
+        strongest = max(forces, size / extent, felt)
         unbalanced = stationarity > 1e2 * self.tol * forces and length > 0
         return Reading(
             residual=float(residual),
