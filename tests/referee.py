@@ -170,8 +170,13 @@ def check_unbounded(model, iterates):
         moves = (last - before, last - first)
         shares = (0, 1e-3, 0.5)
         for direction in (d * (abs(d) > share * abs(d).max()) for d in moves for share in shares):
-            set_values(variables, last + 1e12 * direction / (np.abs(direction).max() or 1))
-            if model.sign * problem.objective.value < -1e6 and violation(problem) < 1e-5:
+            values = []
+            for length in (1e6, 1e9, 1e12):
+                set_values(variables, last + length * direction / (np.abs(direction).max() or 1))
+                values.append(model.sign * problem.objective.value)
+            near, far = -np.diff(values)
+            # A logarithm falls slowly, but as much in each decade.
+            if (values[-1] < -1e6 or far > 0.9 * near > 0.1) and violation(problem) < 1e-5:
                 return
         raise AssertionError("unbounded, with no evidence")
 
