@@ -189,6 +189,30 @@ def test_working_sets_lose_no_column(kind, monkeypatch):
     assert any(narrowed) or sp.issparse(A)
 
 
+@pytest.mark.parametrize("scale", [1e-15, 1, 1e15])
+@pytest.mark.parametrize("kind", ["real", "complex", "complex signal", "lorentzian"])
+def test_single_precision_never_reaches_an_iterate(kind, scale, monkeypatch):
+    narrowed, narrow = [], Product.narrow
+    monkeypatch.setattr(Product, "narrow", lambda *a: narrowed.append(narrow(*a)) or narrowed[-1])
+    rng, is_complex = np.random.default_rng(0), "complex" in kind
+    A = rng.normal(size=(250, 1000)) + (
+        1j * rng.normal(size=(250, 1000)) if kind == "complex" else 0
+    )
+    b = A[:, :20] @ rng.normal(size=20) * (1 + 1j if is_complex else 1) + rng.normal(0, 0.05, 250)
+    x, seen = cp.Variable(1000, complex=is_complex), []
+    r = (scale * A) @ x - scale * b
+    budget = fpa.lorentzian(r, scale) <= 1 if kind == "lorentzian" else cp.norm2(r) <= scale
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [budget])
+    problem.solve(method=METHOD, tol=1e-9, callback=seen.append)
+    assert problem.status == cp.OPTIMAL and any(narrowed)
+    for iterate in seen:
+        squares = np.abs(A @ iterate.values[x] - b) ** 2
+        assert (np.log1p(squares) if kind == "lorentzian" else squares).sum() <= 1 + 1e-11
+    residual = b - A @ x.value
+    pull = np.abs(A.conj().T @ (residual / (1 + residual**2) if kind == "lorentzian" else residual))
+    np.testing.assert_allclose(pull[x.value != 0], pull.max(), rtol=1e-6)
+
+
 def products_only(A):
     return LinearOperator(A.shape, matvec=A.dot, rmatvec=A.conj().T.dot, dtype=A.dtype)
 

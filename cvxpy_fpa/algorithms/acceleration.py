@@ -1,15 +1,15 @@
 """Faster proposals for the loop, from a sequence that may leave the feasible set.
 
 The free sequence takes the same subproblem steps as the loop, but from extrapolated points, with
-step sizes from the Lagrangian's curvature, and with second derivatives once those pay. Each of
-its points is retracted, and proposed only if that beats the loop's iterate. So it can speed the
-loop up but not mislead it.
+step sizes from the Lagrangian's curvature, and with second derivatives once those pay. Its
+points are retracted, and proposed only if that beats the loop's iterate. So it can speed the loop
+up but not mislead it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -109,11 +109,14 @@ class Accelerator:
             idle = 0 if progress else idle + (1 if move.curvature is None else 10)
             last = idle >= patience or self.pace.exhausted or (arrived and self.working_set.exact)
 
-            # A retraction costs as much as a narrow step, so only a concave loss gets each one.
-            wanted = last or self.working_set.exact or majorants is not model.constraints
+            if last and not self.working_set.exact:
+                self.working_set.widen()
+                move = replace(move, solution=replace(move.solution, point=Point(u.z)))
+            # After a narrow step, a retraction only serves to weight a concave loss.
+            wanted = self.working_set.exact or majorants is not model.constraints
             step = self._candidate(move, reading, value, nearby=last) if wanted else None
-            if step is not None:
-                feasible = step.point
+            feasible = feasible if step is None else step.point
+            if step is not None and self.working_set.exact:
                 objective = model.objective(step.point)
                 if objective < value - reading.noise or (
                     last and objective <= value + 1e2 * reading.noise
@@ -126,8 +129,8 @@ class Accelerator:
 
             if arrived:
                 self.working_set.widen()
-            else:
-                self.working_set.next_step(u)
+            elif not self.pace.uses_newton:
+                self.working_set.next_step(move.local, move.solution, move.beta)
             uphill = (model.subproblem.metric * (y.z - u.z)) @ (u.z - previous.z) > 0
             streak = 0 if uphill or newton else streak + 1
             y = u.towards(previous, -(streak - 1) / streak) if streak > 1 else u
@@ -165,8 +168,6 @@ class Accelerator:
             rows = curvature_rows(model, majorants, y, self.multipliers) if newton else None
             solution = model.subproblem.solve(local, beta, -relaxation, rows)
             self.multipliers = solution.multipliers
-            if not newton:
-                self.working_set.choose(local, solution, beta)
             move = solution.point.z - y.z
             room = model.squared_length(move) / (2 * beta)
             if rows is not None:

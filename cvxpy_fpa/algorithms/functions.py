@@ -53,10 +53,10 @@ class Product(Protocol):
     def matrix_free(self) -> bool: ...
 
     def narrow(self, coordinates: Array) -> bool:
-        """Let adjoints skip the coordinates outside a mask; return whether they will."""
+        """Let products be rough, and skip the coordinates outside a mask; return if they will."""
 
     def widen(self) -> None:
-        """Make adjoints exact again."""
+        """Make products exact again."""
 
 
 class Budget:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_fpa.algorithms.model import LocalModel, Model, Solution, SubproblemFailure
-from cvxpy_fpa.arrays import Point
+from cvxpy_fpa.arrays import Array
 
 LARGE_PRODUCT = 200_000
 NEAR = (1.4, 1.2, 1.1, 1.04)  # a column joins if a gradient this much larger would bring it in
@@ -16,45 +16,41 @@ SHORTEST_NARROW_RUN, LONGEST_NARROW_RUN = 7, 24
 
 
 class WorkingSet:
-    """Alternates one exact gradient, which picks the columns, with a run of narrow ones.
-
-    Attributes
-    ----------
-    exact : bool
-        Whether the current step's gradient covers every column.
-    """
+    """Alternates one exact step, which picks the columns, with a run of narrow ones."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         large = [p for p in model.products if p.entries >= LARGE_PRODUCT]
         self.products = large if model.subproblem.cheap else []
-        self.exact = True
         self.narrow_steps = 0
         self.run_length = SHORTEST_NARROW_RUN
         self.columns: np.ndarray | None = None
         self.candidates = np.empty(0, dtype=int)
         self.most_joined = 0.0
 
+    @property
+    def exact(self) -> bool:
+        """Whether products are exact. A point that was computed otherwise must not be reported."""
+        return self.narrow_steps == 0
+
     def widen(self) -> None:
-        """Make the next gradient exact."""
-        self.exact, self.narrow_steps = True, 0
+        self.narrow_steps = 0
         for product in self.products:
             product.widen()
 
-    def next_step(self, point: Point) -> None:
-        """Stay narrow, unless the run is over or so many candidates joined that others would."""
-        if self.narrow_steps and point.z[self.candidates].astype(bool).sum() <= self.most_joined:
-            self.exact, self.narrow_steps = False, self.narrow_steps - 1
+    def next_step(self, local: LocalModel, solution: Solution, beta: float) -> None:
+        """Account for one step, and choose the columns anew if it was exact."""
+        support = solution.point.z != 0
+        if self.exact:
+            if self.products and support.mean() <= 0.5:
+                self._choose(local, solution, beta, support)
+        # Once many candidates have joined, others would too.
+        elif self.narrow_steps > 1 and support[self.candidates].sum() <= self.most_joined:
+            self.narrow_steps -= 1
         else:
             self.widen()
 
-    def choose(self, local: LocalModel, solution: Solution, beta: float) -> None:
-        """Pick the columns, before any product at the solution, if its gradient was exact."""
-        if not (self.products and self.exact) or self.narrow_steps:
-            return
-        support = solution.point.z != 0
-        if support.mean() > 0.5:
-            return
+    def _choose(self, local: LocalModel, solution: Solution, beta: float, support: Array) -> None:
         missed = self.columns is None or bool((support & ~self.columns).any())
         length = self.run_length // 2 if missed else 2 * self.run_length
         self.run_length = min(max(length, SHORTEST_NARROW_RUN), LONGEST_NARROW_RUN)

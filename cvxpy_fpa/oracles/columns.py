@@ -1,10 +1,10 @@
-"""A copy of some of a dense matrix's columns, updated in place as the choice changes."""
+"""A single-precision copy of some of a dense matrix's columns, updated in place."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.arrays import Array, doubles
 
 LARGEST_SHARE = 0.45  # of the columns; more would cost memory and save little
 _ROWS_AT_ONCE = 128
@@ -16,8 +16,9 @@ class ColumnSubset:
     def __init__(self, matrix: Array) -> None:
         self._matrix = matrix
         height, width = matrix.shape
+        single = np.complex64 if matrix.dtype.kind == "c" else np.float32
         # Pages are claimed only as they are filled.
-        self._store = np.empty((int(LARGEST_SHARE * width), height), matrix.dtype)
+        self._store: Array = np.empty((int(LARGEST_SHARE * width), height), single)
         self._outside = np.ones(width, dtype=bool)
         self.columns = np.empty(0, dtype=int)
         self.rows = self._store[:0]
@@ -25,6 +26,14 @@ class ColumnSubset:
     def covers(self, vector: Array) -> bool:
         """Whether the vector is zero outside the columns held."""
         return not np.logical_and(vector, self._outside).any()
+
+    def forward(self, operand: Array) -> Array:
+        """Return the matrix times a vector that the columns cover."""
+        return _single_product(self.rows.T, operand[self.columns])
+
+    def adjoint(self, cotangent: Array) -> Array:
+        """Return the conjugate transpose of the columns, times a vector."""
+        return _single_product(self.rows, cotangent.conj()).conj()
 
     def hold(self, wanted: Array) -> bool:
         """Hold the columns of a mask, or return False if they are too many."""
@@ -52,3 +61,10 @@ class ColumnSubset:
         self._store[gaps] = self._store[late]
         self.columns[gaps] = self.columns[late]
         return held
+
+
+def _single_product(matrix: Array, vector: Array) -> Array:
+    size = np.abs(vector).max(initial=0) or 1.0  # keeps the vector within single precision's range
+    if vector.dtype.kind == "c" and matrix.dtype.kind != "c":
+        return _single_product(matrix, vector.real) + 1j * _single_product(matrix, vector.imag)
+    return size * doubles(matrix @ (vector / size).astype(matrix.dtype))

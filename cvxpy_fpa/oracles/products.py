@@ -73,36 +73,41 @@ class Product(Source):
         self.seconds = 0.0
         self._transpose: Any = None if self.matrix_free else matrix.T
         self._working_set: ColumnSubset | None = None
-        self._narrow = False
+        self._narrow: ColumnSubset | None = None
+        self._last_forward: tuple[Array, Array] | None = None
+        self._last_adjoint: tuple[Array, Array] | None = None
         if squares is not None:
             self.squares = squares
 
     def forward(self, operand: Array) -> Array:
         """Return ``matrix @ operand``, for a real or complex vector or matrix."""
         start = perf_counter()
-        subset = self._working_set
+        subset, known = self._narrow, self._last_forward
         if not operand.any():
             image = np.zeros(self.shape, np.result_type(self.matrix.dtype, operand))
         elif self.matrix_free:
             image = doubles(self.matrix.forward(operand))
-        elif subset is not None and subset.covers(operand):
-            image = multiply(subset.rows.T, operand[subset.columns])
+        elif subset and known and subset.covers(change := operand - known[0]):
+            image = known[1] + subset.forward(change)
         else:
             image = multiply(self.matrix, operand)
+            self._last_forward = operand.copy(), image.copy()
         self.seconds += perf_counter() - start
         return image
 
     def adjoint(self, cotangent: Array) -> Array:
         """Return the conjugate transpose of the matrix times ``cotangent``."""
         start = perf_counter()
+        subset, known = self._narrow, self._last_adjoint
         if self.matrix_free:
             image = doubles(self.matrix.adjoint(cotangent))
-        elif self._narrow and (subset := self._working_set) is not None:
-            part = self._conjugate_product(subset.rows, cotangent)
+        elif subset and known:
+            part = known[1][subset.columns] + subset.adjoint(cotangent - known[0])
             image = np.zeros(self.matrix.shape[1], part.dtype)
             image[subset.columns] = part
         else:
             image = self._conjugate_product(self._transpose, cotangent)
+            self._last_adjoint = cotangent.copy(), image.copy()
         self.seconds += perf_counter() - start
         return image
 
@@ -112,28 +117,29 @@ class Product(Source):
         return multiply(matrix, operand)
 
     def narrow(self, coordinates: Array) -> bool:
-        """Make `adjoint` skip the columns that a mask over ``z`` does not reach, if that pays.
+        """Skip the columns that a mask over ``z`` does not reach, if that pays.
 
-        `forward` stays exact, and is faster for an operand within those columns.
+        Products are then taken in single precision, but only of the change since the last exact
+        one. So their error shrinks with the steps.
         """
         gather = self._gather
-        if gather is None:
+        if gather is None or not 1e-50 < self.squares.max() < 1e50:
             return False
         start = perf_counter()
         wanted: Any = coordinates[gather.index].reshape(self.matrix.shape[1], -1).any(axis=1)
-        if self._working_set is None:
-            self._working_set = ColumnSubset(self.matrix)
-        self._narrow = self._working_set.hold(wanted)
+        subset = self._working_set = self._working_set or ColumnSubset(self.matrix)
+        self._narrow = subset if subset.hold(wanted) else None
         self.seconds += perf_counter() - start
-        return self._narrow
+        return self._narrow is not None
 
     def widen(self) -> None:
-        """Make `adjoint` exact again."""
-        self._narrow = False
+        """Make products exact again."""
+        self._narrow = None
 
     def release(self, keep_columns: bool = False) -> None:
         """End a run, and free the copy of the working set's columns unless a re-solve is likely."""
-        self._narrow, self._working_set = False, self._working_set if keep_columns else None
+        self._narrow = self._last_forward = self._last_adjoint = None
+        self._working_set = self._working_set if keep_columns else None
 
     @cached_property
     def _gather(self) -> Gather | None:

@@ -65,17 +65,21 @@ def fastest(solve: Callable[[Any], Result], data: Any, repeats: int) -> Result:
     return min(results, key=lambda result: result.seconds)
 
 
-def extra_memory(case: Case, instance: Any) -> float:
-    """Return the peak of the memory that Python and NumPy allocate, as a multiple of A's size.
-
-    This covers building the model too. It takes a solve of its own, because tracing is slow.
-    """
+def memory_note(instance: Any) -> str:
+    """Describe what Python and NumPy allocate. It takes a solve of its own, as tracing is slow."""
     tracemalloc.start()
     try:
-        case.ours(instance)
-        return tracemalloc.get_traced_memory()[1] / instance.A.nbytes
+        problem, _ = instance.model()
+        model = tracemalloc.get_traced_memory()[0]
+        tracemalloc.reset_peak()
+        problem.solve(method="fpa_retract")
+        solve, size = tracemalloc.get_traced_memory()[1] - model, instance.A.nbytes
     finally:
         tracemalloc.stop()
+    return (
+        f"the solve's peak extra memory is {solve / size:.2f} times A. "
+        f"CVXPY's model holds {model / size:.2f} times A before it starts."
+    )
 
 
 def plot(rows: Sequence[Row], path: str) -> None:
@@ -120,7 +124,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         peer = fastest(case.peer, data, args.repeats) if case.peer else None
         rows.append(Row(name, case, ours, peer))
         if name == "size10":
-            notes.append(f"size10: peak extra memory is {extra_memory(case, data):.2f} times A.")
+            notes.append(f"size10: {memory_note(data)}")
         del data  # before the next matrix is drawn
 
     print(markdown(HEADER, [row.cells() for row in rows]), *notes, sep="\n\n")
