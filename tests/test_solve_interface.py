@@ -213,6 +213,18 @@ def test_single_precision_never_reaches_an_iterate(kind, scale, monkeypatch):
     np.testing.assert_allclose(pull[x.value != 0], pull.max(), rtol=1e-6)
 
 
+def test_single_precision_does_not_upset_the_step_size():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(500, 2000)) / 500**0.5
+    noise = 0.005 * rng.standard_cauchy(500)
+    b, x = A[:, :40] @ rng.normal(size=40) + noise, cp.Variable(2000)
+    budget = fpa.lorentzian(A @ x - b, 0.05) <= 1.2 * np.log1p((noise / 0.05) ** 2).sum()
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [budget])
+    problem.solve(method=METHOD, tol=1e-8)
+    betas = problem.solver_stats.extra_stats["history"]["beta"]
+    assert problem.status == cp.OPTIMAL and betas[-3:].min() > 1e-2 * np.median(betas)
+
+
 def products_only(A):
     return LinearOperator(A.shape, matvec=A.dot, rmatvec=A.conj().T.dot, dtype=A.dtype)
 

@@ -196,6 +196,7 @@ class Accelerator:
         if not np.isfinite(bend):
             return np.inf
         rounding = 8 * EPSILON * (model.magnitude(u) + multipliers @ local.row_scales(u))
+        rounding += self.working_set.value_error(local, solution)
         if room > 10 * rounding or abs(bend) > 10 * rounding:
             return float(bend)
         # Values no longer resolve the step, but gradients do.
