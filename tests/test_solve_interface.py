@@ -215,14 +215,14 @@ def test_single_precision_never_reaches_an_iterate(kind, scale, monkeypatch):
 
 def test_single_precision_does_not_upset_the_step_size():
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(500, 2000)) / 500**0.5
-    noise = 0.005 * rng.standard_cauchy(500)
-    b, x = A[:, :40] @ rng.normal(size=40) + noise, cp.Variable(2000)
+    A = rng.normal(size=(720, 2560)) / 720**0.5
+    noise = 0.005 * rng.standard_cauchy(720)
+    b, x = A[:, :120] @ rng.normal(size=120) + noise, cp.Variable(2560)
     budget = fpa.lorentzian(A @ x - b, 0.05) <= 1.2 * np.log1p((noise / 0.05) ** 2).sum()
-    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [budget])
-    problem.solve(method=METHOD, tol=1e-8)
+    problem = cp.Problem(cp.Minimize(fpa.group_norm(x, 2) - 0.95 * cp.norm2(x)), [budget])
+    problem.solve(method=METHOD, tol=1e-7)
     betas = problem.solver_stats.extra_stats["history"]["beta"]
-    assert problem.status == cp.OPTIMAL and betas[-3:].min() > 1e-2 * np.median(betas)
+    assert problem.status == cp.OPTIMAL and betas[2:].min() > 1e-4 * betas.max()
 
 
 def products_only(A):

@@ -107,7 +107,7 @@ class Accelerator:
             progress = looseness > 1 or reading.residual < 0.9 * best_residual
             best_residual = reading.residual if progress and looseness == 1 else best_residual
             idle = 0 if progress else idle + (1 if move.curvature is None else 10)
-            last = idle >= patience or self.pace.exhausted or (arrived and self.working_set.exact)
+            last = idle >= patience or self.pace.exhausted or arrived
 
             if last and not self.working_set.exact:
                 self.working_set.widen()
@@ -127,9 +127,7 @@ class Accelerator:
             if last or search.gauge.diverged(u):
                 return
 
-            if arrived:
-                self.working_set.widen()
-            elif not self.pace.uses_newton:
+            if not self.pace.uses_newton:
                 self.working_set.next_step(move.local, move.solution, move.beta)
             uphill = (model.subproblem.metric * (y.z - u.z)) @ (u.z - previous.z) > 0
             streak = 0 if uphill or newton else streak + 1

@@ -53,7 +53,8 @@ def fpa(search: LineSearch, x: Point, accelerator: Accelerator | None, value: fl
             if stuck:
                 return Ending(Stop.COLLAPSED, reading.residual, attempt.solution)
         elif reading.settled or stuck:
-            better = escape(search, x, value, reading, k)
+            taken = max(k, accelerator.pace.steps if accelerator else 0)  # some are not reported
+            better = escape(search, x, value, reading, taken)
             if better is None:
                 return _verdict(search, x, attempt)
             x, value, idle = better.point, better.objective, 0
