@@ -33,7 +33,8 @@ def spgl1_point(instance: Instance) -> np.ndarray:
     norms = {} if instance.group == 1 else _group_routines(instance)
     operator = aslinearoperator(A)
     operator.imag = np.zeros(1)  # spgl1 calls np.isreal on it, which needs this with NumPy 2.5
-    return spgl1.spgl1(operator, b, sigma=sigma, **norms)[0]
+    limit = min(10 * len(b), 9999)  # spgl1 overruns its own arrays when it meets a higher limit
+    return spgl1.spgl1(operator, b, sigma=sigma, iter_lim=limit, **norms)[0]
 
 
 def retract(instance: Instance, x: np.ndarray, slater: np.ndarray) -> np.ndarray:
