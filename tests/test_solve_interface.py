@@ -172,10 +172,16 @@ def test_the_matrix_is_neither_copied_nor_changed(order):
     assert_solves_l1_recovery(problem, A, b)
 
 
+@pytest.fixture
+def narrowed(monkeypatch):
+    """What each call of ``Product.narrow`` returned."""
+    results, narrow = [], Product.narrow
+    monkeypatch.setattr(Product, "narrow", lambda *a: results.append(narrow(*a)) or results[-1])
+    return results
+
+
 @pytest.mark.parametrize("kind", ["dense", "correlated", "uneven", "sparse"])
-def test_working_sets_lose_no_column(kind, monkeypatch):
-    narrowed, narrow = [], Product.narrow
-    monkeypatch.setattr(Product, "narrow", lambda *a: narrowed.append(narrow(*a)) or narrowed[-1])
+def test_working_sets_lose_no_column(kind, narrowed):
     A, b = measurements(250, 1000)
     A = {
         "dense": A,
@@ -191,9 +197,7 @@ def test_working_sets_lose_no_column(kind, monkeypatch):
 
 @pytest.mark.parametrize("scale", [1e-15, 1, 1e15])
 @pytest.mark.parametrize("kind", ["real", "complex", "complex signal", "lorentzian"])
-def test_single_precision_never_reaches_an_iterate(kind, scale, monkeypatch):
-    narrowed, narrow = [], Product.narrow
-    monkeypatch.setattr(Product, "narrow", lambda *a: narrowed.append(narrow(*a)) or narrowed[-1])
+def test_single_precision_never_reaches_an_iterate(kind, scale, narrowed):
     rng, is_complex = np.random.default_rng(0), "complex" in kind
     A = rng.normal(size=(250, 1000)) + (
         1j * rng.normal(size=(250, 1000)) if kind == "complex" else 0

@@ -40,10 +40,10 @@ def escape(search: LineSearch, x: Point, value: float, reading: Reading, k: int)
     # A large model that has moved is unlikely to sit on a saddle, and probing it is costly.
     if small or k <= 3:
         probes += [(offset, SADDLE_STEPS) for offset in offsets(SADDLE_RADIUS, 1)]
-    # If some of the data is far larger than x, a slope near x is lost in the objective's size.
-    beyond = model.longest * np.sqrt(x.z.size) / model.reach(x)
-    if beyond > 30 and model.curved is not None and (small or k <= 3):
-        probes += [(offset, SADDLE_STEPS) for offset in offsets(0.1 * beyond, 2)]
+        # If some of the data is far larger than x, a slope near x is lost in the objective's size.
+        beyond = model.longest * np.sqrt(x.z.size) / model.reach(x)
+        if beyond > 30 and model.curved is not None:
+            probes += [(offset, SADDLE_STEPS) for offset in offsets(0.1 * beyond, 2)]
 
     beta = search.beta
     for offset, steps in probes:

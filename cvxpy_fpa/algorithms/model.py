@@ -211,8 +211,8 @@ class Model:
     subproblem: Subproblem
     set_violation: Callable[[Point], float]
     length: float
+    longest: float
     probes: tuple[Point, Point]
-    longest: float = 0.0
     constant: float = 0.0
     curved: Function | None = None
     extra_curvature: Callable[[Point], Matrix] | None = None

@@ -69,8 +69,7 @@ class Gauge:
         """Judge ``local.center``, which is feasible if ``plain``, given the decrease ``drop``."""
         model, x = self.model, local.center
         reach = model.reach(x)
-        magnitude = model.magnitude(x)
-        size = max(magnitude, self.floor)
+        size = max(model.magnitude(x), self.floor)
         # The rows' pull stands in for P1's subgradient. The cap is for degenerate multipliers.
         pull = model.gradient_size(solution.multipliers @ local.jacobian)
         forces = max(model.gradient_size(local.slope), min(pull, 1e2 * size / reach))
@@ -97,7 +96,7 @@ class Gauge:
         return Reading(
             residual=float(residual),
             settled=bool(settled),
-            noise=16 * EPSILON * max(magnitude, min(gradient * reach, 1e2 * size), size),
+            noise=16 * EPSILON * max(size, min(gradient * reach, 1e2 * size)),
             longest_beta=model.subproblem.longest_step * extent / strongest,
             telling_beta=1e2 * self.tol * size / stationarity**2 if unbalanced else 0.0,
         )

@@ -91,7 +91,7 @@ class Product(Source):
             image = known[1] + subset.forward(change)
         else:
             image = multiply(self.matrix, operand)
-            self._last_forward = operand.copy(), image.copy()
+            self._last_forward = self._reference(operand, image)
         self.seconds += perf_counter() - start
         return image
 
@@ -106,15 +106,19 @@ class Product(Source):
             image = np.zeros(self.matrix.shape[1], part.dtype)
             image[subset.columns] = part
         else:
-            image = self._conjugate_product(self._transpose, cotangent)
-            self._last_adjoint = cotangent.copy(), image.copy()
+            image = self._exact_adjoint(cotangent)
+            self._last_adjoint = self._reference(cotangent, image)
         self.seconds += perf_counter() - start
         return image
 
-    def _conjugate_product(self, matrix: Matrix, operand: Array) -> Array:
+    def _exact_adjoint(self, cotangent: Array) -> Array:
         if self._complex_matrix:
-            return (matrix @ operand.conj()).conj()
-        return multiply(matrix, operand)
+            return (self._transpose @ cotangent.conj()).conj()
+        return multiply(self._transpose, cotangent)
+
+    def _reference(self, vector: Array, image: Array) -> tuple[Array, Array] | None:
+        """Copy an exact product for narrow ones to build on, if there can be any."""
+        return None if self._gather is None else (vector.copy(), image.copy())
 
     def narrow(self, coordinates: Array) -> bool:
         """Skip the columns that a mask over ``z`` does not reach, if that pays.

@@ -85,6 +85,9 @@ class Formulation:
             subproblem = ProxSubproblem(plan, self.polyhedron, metric, clock)
         else:
             self.polyhedron = self._polyhedron(analysis.with_role(Role.AFFINE), self.bounds)
+            project = None
+            if plan is not None and not plan.left_constraints:
+                project = partial(plan.project, step=1 / plan.metric(metric))
             setup = ConicSetup(
                 self.polyhedron,
                 self.bounds,
@@ -93,9 +96,7 @@ class Formulation:
                 options.solver,
                 options.solver_opts,
                 clock,
-                partial(plan.project, step=1 / plan.metric(metric))
-                if plan is not None and not plan.left_constraints
-                else None,
+                project,
             )
             self.conic_parts = self._conic_parts()
             subproblem = ConicSubproblem(self.conic_parts, setup, metric)

@@ -35,7 +35,7 @@ class ConicSetup:
     solver: str
     solver_opts: dict[str, Any]
     clock: Clock
-    project: Callable[[Array], Array] | None = None
+    project: Callable[[Array], Array] | None
 
 
 class ConicSubproblem:
