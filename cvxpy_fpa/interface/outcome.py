@@ -21,7 +21,6 @@ class History:
         columns = [earlier[name].tolist() for name in COLUMNS] if earlier else []
         self.rows: list[tuple[float, ...]] = list(zip(*columns, strict=True))
         self.residual = float("nan")
-        self._objective = np.inf
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -32,15 +31,11 @@ class History:
 
     def add(self, step: Step, objective: float, sign: int, violation: float, time: float) -> None:
         solution = step.solution
-        self.residual, self._objective = progress(solution).residual, objective
+        self.residual = progress(solution).residual
         value, length = sign * (objective + solution.model.constant), norm(solution.move)
         self.rows.append(
             (len(self) + 1, value, violation, self.residual, length, solution.beta, step.tau, time)
         )
-
-    def lowest(self, objective: float) -> float:
-        """Return the objective that the next iterate must not exceed."""
-        return min(self._objective, objective)
 
     def arrays(self) -> dict[str, Array]:
         table = np.array(self.rows, dtype=float).reshape(-1, len(COLUMNS))

@@ -245,8 +245,7 @@ class Run:
         if step.kind == "escape":
             self._escaped_from = self._escaped_from or self.best
         if self.method != ESQM:
-            # A step may be taken whose effect is lost to rounding.
-            self.best, value = step.point, self.history.lowest(value)
+            self.best = step.point
         elif violation <= 0:
             self._offer(step.point)
         self.history.add(step, value, self.analysis.sign, violation, self.clock.elapsed())

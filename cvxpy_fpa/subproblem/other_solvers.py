@@ -85,4 +85,5 @@ class CvxpyBackend:
         point = np.concatenate([np.ravel(result.primal_vars[v.id]) for v in variables])
         multipliers = np.concatenate([[], *(np.ravel(duals[row.id]) for row in rows)])
         gap = unit * (ERROR if result.status == cp.OPTIMAL else np.sqrt(ERROR))
+        duals = {key: unit * np.asarray(dual) for key, dual in duals.items()}
         return Answer(point - addition.center, unit * multipliers, lambda: duals, gap)
