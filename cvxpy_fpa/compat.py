@@ -189,6 +189,8 @@ class ConeForm:
     ----------
     columns : ndarray
         Where ``variable`` lies in ``v``.
+    constant : float
+        The objective's constant term.
     zero_rows : int
         The number of equalities, which come first.
     dense_entries : int
@@ -203,6 +205,7 @@ class ConeForm:
     ) -> None:
         size, first = variable.size, 0
         self._chain: Any = None
+        self.constant = 0.0
         data: dict[str, Any]
         if objective is None and not constraints:
             dims = SimpleNamespace(zero=0, nonneg=0, soc=[], psd=[], exp=0, p3d=[], pnd=[])
@@ -212,6 +215,7 @@ class ConeForm:
             problem = quiet_problem(cost, constraints)
             data, self._chain, self._inverse = problem_data(problem, cp.CLARABEL, {})
             first = data["param_prob"].var_id_to_col[variable.id]
+            self.constant = float(self._inverse[-1][cp.settings.OFFSET])
         self._dims = data["dims"]
         self.cost, self.offset, self.matrix = data["c"], data["b"], sp.coo_array(data["A"])
         self.hessian = sp.coo_array(data.get("P", (self.cost.size, self.cost.size)))

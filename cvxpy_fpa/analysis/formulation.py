@@ -92,7 +92,7 @@ class Formulation:
         curved = compiler.assemble(1, bent) if bent else None
         kept = compiler.assemble(1, self._held)
         scaling = self._scaling(curved)
-        membership = Membership(compiler, list(self.path.sets), scaling.units)
+        membership = Membership(compiler, list(self.path.sets), scaling)
         subproblem, projection = self._subproblems(scaling, membership)
 
         def kept_value(point: Point) -> float:
@@ -159,16 +159,19 @@ class Formulation:
     def _scaling(self, curved: Any) -> Scaling:
         compiler, parts, plan = self.compiler, self.analysis.objective, self.path.plan
         blocks = self.rows.constraints.blocks
-        functions: list[Any] = [block.function for block in blocks]
+        constraints = [(block.function, ~np.asarray(block.two_sided)) for block in blocks]
         sets = islice(self.path.sets, tuned.MOST_FUNCTIONS)
-        functions += [compiler.function(item.expr) for item in sets]
+        constraints += [(compiler.function(i.expr), np.asarray(i.kind == "inequality")) for i in sets]
+        functions: list[Any] = [function for function, _ in constraints]
         rivals = (
             compiler.assemble(1, parts.rough + parts.convex),
             compiler.assemble(1, parts.concave + parts.smooth, self._slope),
         )
-        metric = np.ones(compiler.layout.size)
+        metric, owned = np.ones(compiler.layout.size), compiler.layout.slices.values()
+        starts = np.array([own.start for own in owned if own.stop > own.start], dtype=int)
+        read = partial(read_scaling, constraints, rivals, self.bounds, starts=starts)
         if not self.options.accelerate:
-            return read_scaling(functions, rivals, self.bounds, metric)
+            return read(metric)
 
         shaping = [block.function for block in blocks if block.shape is not Shape.CONCAVE]
         shaping += [curved] if curved else []
@@ -182,7 +185,7 @@ class Formulation:
             # With no first-order steps to precondition, the metric only has to tell the units.
             maps += [m for f in (*rivals, *functions) for m in ([f] if f.is_affine else f.inner())]
             metric = fit(equilibrating_metric(list(dict.fromkeys(maps)), metric.size))
-        scaling = read_scaling(functions, rivals, self.bounds, metric)
+        scaling = read(metric)
         if self._near is not None:
             return scaling.fitted_to(self._near, fit(scaling.strides(self._near) ** -2))
         large = [p for p in compiler.products if p.entries >= tuned.LARGE_PRODUCT]
@@ -194,7 +197,7 @@ class Formulation:
         balanced = balanced_metric(rows, metric, scaling.length)
         if np.array_equal(balanced, metric):
             return scaling
-        return read_scaling(functions, rivals, self.bounds, fit(balanced / np.median(balanced)))
+        return read(fit(balanced / np.median(balanced)))
 
     def _subproblems(self, scaling: Scaling, in_c: Membership) -> tuple[Subproblem, Subproblem]:
         """Return the subproblem, and the same with no P1."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from cvxpy_fpa.analysis import Item
 from cvxpy_fpa.analysis.cones import cone_excess
-from cvxpy_fpa.arrays import Array, Point, norm
+from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.oracles import Compiler, Function
 
 _PROBES = 3  # random moves that stand in for a Jacobian
@@ -18,8 +19,8 @@ _PROBES = 3  # random moves that stand in for a Jacobian
 class Membership:
     """Callable: the largest relative violation of the variables' bounds and of ``items``."""
 
-    def __init__(self, compiler: Compiler, items: Sequence[Item], units: Array) -> None:
-        self.compiler, self.units = compiler, units
+    def __init__(self, compiler: Compiler, items: Sequence[Item], scaling: Scaling) -> None:
+        self.compiler, self.scaling = compiler, scaling
         self.lower, self.upper = compiler.layout.bounds()
         self.rows = {
             kind: compiler.stack(compiler.function(item.expr) for item in group)
@@ -30,8 +31,7 @@ class Membership:
 
     def __call__(self, point: Point) -> float:
         z = point.z
-        typical = max(norm(z / self.units) / np.sqrt(max(z.size, 1)), 1e-3)
-        sizes = np.abs(z) + typical * self.units
+        sizes = np.abs(z) + self.scaling.variable_sizes(point)
         worst = [(np.maximum(self.lower - z, z - self.upper) / sizes).max(initial=0)]
         for kind, function in self.rows.items():
             values = function.value(point)

@@ -1,14 +1,19 @@
 """What may be said of a point: one function of the model, the point and its multipliers.
 
-Nothing here sees the start, a step size or an earlier iterate. Scales come from the data and from
-the point. With the Lagrangian's gradient ``r`` and the coordinates' sizes ``s``, two tests apply:
+Nothing here sees a start, a step size or a solver's tolerance. For each coordinate ``i``:
 
-- balance: each ``r[i]`` is small beside the forces that cancel in coordinate ``i``;
-- gain: the duality gap plus ``abs(r) @ s``, which bounds what the convex model gains by a move as
-  large as the point, is small beside the objective.
+- ``r[i]`` is the Lagrangian's gradient, and ``F[i]`` the sum of the absolute terms in it;
+- ``s[i]`` is the coordinate's size, and ``K[i]`` the change in ``r[i]`` over a move of ``s``;
+- ``e[i]`` is the part of ``F[i]`` that comes from slack rows or from an inexact subgradient.
 
-On a rank bound or beside a pole, a nonconvex model passes both at any point once a multiplier is
-huge. So a kinked or slack row's multiplier is refused if its force hides the objective's.
+The residual is the larger of
+
+    balance = max_i max(|r[i]| / (F[i] + K[i] / 10), (e[i] / (F[i] + K[i] / 10)) ** 2)
+    gain    = (gap + |r| @ s / 10) / |objective|
+
+where ``gap`` is the duality gap at the point. The numerator of ``gain`` bounds what the convex
+model gains by a move of a tenth of each coordinate. Both leave out what `Scaling.resolution`
+cannot tell from zero. docs/architecture.md gives the reasons.
 """
 
 from __future__ import annotations
@@ -19,44 +24,36 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpy_fpa.arrays import EPSILON, Array, Point
-from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.elastic_mode import leverage
-from cvxpy_fpa.core.feasibility import is_feasible
+from cvxpy_fpa.core.elastic_mode import LARGEST_PRICE, leverage
+from cvxpy_fpa.core.feasibility import is_feasible, row_scales
+from cvxpy_fpa.core.functions import ONE
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.steps import Settings
-from cvxpy_fpa.core.subproblem import HeldKinks, LocalModel
+from cvxpy_fpa.core.subproblem import HeldKinks, LocalModel, Subgradient
+
+MOVE = 0.1  # share of each coordinate's size over which gradients and gains are measured
+PROBE = 1e-9  # relative move that measures curvature: local, and well above rounding
+NEGLIGIBLE = 1e-10  # a coordinate that moves the objective by less than this share need not balance
 
 
 @dataclass(frozen=True)
 class Multipliers:
     """The multipliers of the rows, and a subgradient at ``base`` of all that is held exactly.
 
-    That is P1, the indicator of C, and the rows' convex parts times their multipliers. The
-    subgradient is right to ``rounding`` in each entry, and to ``error`` in value. It includes any
-    ``kinks`` of compositions, and then says nothing of a point other than their centre.
+    That is P1, the indicator of C, and the rows' convex parts times their multipliers. It includes
+    any ``kinks`` of compositions, and then says nothing of a point other than their centre.
     """
 
     rows: Array
-    subgradient: Array
+    subgradient: Subgradient
     base: Point
-    rounding: Array
-    error: float
     kinks: HeldKinks | None = None
 
     @classmethod
     def of(cls, solution: Solution) -> Multipliers:
-        """Read them from a subproblem's optimality condition."""
-        u, error = solution.point, solution.minimiser.error
-        subgradient = -(solution.local.slope + solution.row_gradient + solution.imbalance)
-        # A conic solver finds values far more accurately than points. A move whose effect it
-        # cannot resolve is its own error, and counts in the gap and not as a force.
-        noise = tuned.SOLVER_SLACK * solution.model.subproblem.accuracy
-        if error and solution.second_order_term <= error + noise * solution.model.magnitude(u):
-            subgradient = subgradient + solution.curvature.times(solution.move)
-            error += 2 * solution.second_order_term
-        # A step that is lost to rounding must not pass for a zero step.
-        rounding = EPSILON * np.abs(u.z) * solution.curvature.metric / solution.beta
-        return cls(solution.multipliers, subgradient, u, rounding, error, solution.minimiser.kinks)
+        """Read them from a subproblem's solution."""
+        found = solution.minimiser
+        return cls(found.multipliers, solution.subgradient, found.point, found.kinks)
 
 
 class Certificate(NamedTuple):
@@ -70,101 +67,123 @@ class Certificate(NamedTuple):
     settled: bool
 
 
-class _Sensitivity(NamedTuple):
-    """How each gradient entry and the objective change when the point moves by its own size."""
-
-    gradient: Array | float = 0.0
-    objective: float = 0.0
-    flat: float = np.finfo(float).tiny  # the size of an objective that is zero all around
+REFUSED = Certificate(np.inf, False, False)
 
 
 def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings) -> Certificate:
     """Judge a point."""
-    local, kinks = model.linearise(x), multipliers.kinks
-    if kinks and kinks.centre is not x:
-        return Certificate(np.inf, False, False)
+    local, rows, held = model.linearise(x), multipliers.rows, multipliers.subgradient
+    if multipliers.kinks and multipliers.kinks.centre is not x:
+        return REFUSED
     if not (local.finite and np.isfinite(model.objective(x)) and is_feasible(model, x)):
-        return Certificate(np.inf, False, False)
-    rows, subgradient = multipliers.rows, multipliers.subgradient
-    if not model.convex and _hide_the_objective(model, local, rows):
-        return Certificate(np.inf, False, False)
-    gradient = local.slope + rows @ local.jacobian
-    imbalance = np.abs(gradient + subgradient) + multipliers.rounding
-    forces = np.abs(local.slope) + np.abs(rows) @ abs(local.jacobian) + np.abs(subgradient)
-    forces += kinks.forces() if kinks else 0.0
-    sizes, gap = model.scaling.sizes(x), _duality_gap(model, x, multipliers, forces)
-    # One tiny number in the data can make the typical length tiny, so the longest has a say too.
-    reach = np.maximum(sizes, tuned.NEAR_ORIGIN * model.scaling.longest / model.scaling.metric**0.5)
-    value = model.objective(x)
-    least = min(abs(value), abs(value + model.constant)) + tuned.CANCELLED * model.magnitude(x)
+        return REFUSED
+    if not model.convex and _has_unbounded_multipliers(model, local, rows):
+        return REFUSED
 
-    def residual(seen: _Sensitivity, resolution: float, gap: float, unresolved: float) -> float:
-        size = least + tuned.ZERO_OBJECTIVE * seen.objective or seen.flat
-        # A coordinate that cannot move the objective need not balance, as on a plateau.
-        negligible = max(resolution, tuned.SOLVER_SLACK * model.subproblem.accuracy) * size
-        matters = imbalance * reach > negligible + unresolved
-        scales = forces + tuned.STIFFNESS * seen.gradient
-        balance = (imbalance[matters] / scales[matters]).max(initial=0)
-        resolved = np.maximum(imbalance - resolution * (forces + seen.gradient), 0)
-        gain = gap + tuned.FULL_MOVE * resolved @ sizes - unresolved
-        return float(max(balance, gain / size))
+    scaling, slopes = model.scaling, abs(local.jacobian)
+    r = np.abs(local.slope + rows @ local.jacobian + held.vector) + held.rounding
+    terms = np.abs(local.slope) + np.abs(rows) @ slopes + np.maximum(held.terms, abs(held.vector))
+    terms += multipliers.kinks.terms() if multipliers.kinks else 0.0
+    inexact = held.error + (np.abs(rows) * _slackness(model, local)) @ slopes
+    gap, value = _duality_gap(model, x, multipliers), model.objective(x)
+    size = min(abs(value), abs(value + model.constant))  # a constant excuses nothing
+    cancelled = model.magnitude(x) + np.abs(rows) @ model.constraints.magnitudes(x)
+    if not _is_resolved(model, x, EPSILON * model.magnitude(x), settings.tol * size):
+        return REFUSED
 
-    def is_settled(seen: _Sensitivity) -> bool:
-        # Where convergence is slow, far more than the gap remains to be gained.
-        strict_gap = gap / np.sqrt(settings.aim)
-        return residual(seen, tuned.AIMED_RESOLUTION, strict_gap, 0.0) <= settings.aim
+    def residual(sizes: Array, curvature: Array | float, gap: float, doubt: float) -> float:
+        """``doubt`` scales the allowance for what is not resolved."""
+        resolution = doubt * scaling.resolution(x, sizes)
+        unresolved = resolution * (terms + curvature)
+        zero = doubt * scaling.value_resolution(x, sizes, terms + unresolved, cancelled)
+        resolved = np.maximum(r - unresolved, 0)
+        gain = max(gap + MOVE * resolved @ sizes - zero, 0.0)
+        reach, scales = np.maximum(sizes, scaling.units), terms + MOVE * curvature
+        ratios = np.maximum(resolved / scales, (inexact / scales) ** 2)
+        matters = (resolved + inexact) * reach > NEGLIGIBLE * size + zero
+        return float(np.max([ratios[matters].max(initial=0), gain and np.divide(gain, size)]))
 
-    if is_settled(seen := _Sensitivity()):
-        return Certificate(residual(seen, tuned.RESOLUTION, gap, 0.0), True, True)
-    seen, unresolved = _sensitivity(model, x, rows, gradient), _solver_resolution(model, x)
-    promise = residual(seen, tuned.RESOLUTION, gap, unresolved)
-    vanished = model.magnitude(x) < tuned.CANCELLED * unresolved and promise <= settings.aim
-    return Certificate(promise, promise <= settings.tol, vanished or is_settled(seen))
+    # Where convergence is slow, far more than the gap remains to be gained.
+    strict_gap = gap / np.sqrt(settings.aim)
+    if residual(scaling.sizes(x), 0.0, strict_gap, 0.0) <= settings.aim:
+        return Certificate(residual(scaling.sizes(x), 0.0, gap, 0.0), True, True)
+    if not (multipliers.kinks or _gradient(model, x, 0 * rows).any()):
+        return Certificate(0.0, True, True)  # multipliers of zero are exact
+    sizes = _own_sizes(model, x, terms, settings.tol * size)
+    curvature = _curvature(model, x, rows, sizes)
+    found = float(np.nan_to_num(residual(sizes, curvature, gap, 1.0), nan=np.inf))
+    settled = residual(sizes, curvature, strict_gap, 1e-3) <= settings.aim
+    return Certificate(found, found <= settings.tol, settled)
 
 
-def _hide_the_objective(model: Model, local: LocalModel, rows: Array) -> bool:
-    """An active smooth row may push without limit, as a root does against its bound at zero."""
+def _slackness(model: Model, local: LocalModel) -> Array:
+    """Return each row's slack as a share of its own terms."""
+    x = local.center
+    slack = np.maximum(-model.constraints.values(x), 0)
+    return np.where(slack > 0, slack / row_scales(model, local, x), 0.0) if slack.any() else slack
+
+
+def _has_unbounded_multipliers(model: Model, local: LocalModel, rows: Array) -> bool:
+    """Whether a kinked or slack row outweighs the objective so far that any point would pass.
+
+    That happens where no constraint qualification holds, as on a rank bound or beside a pole. An
+    active smooth row may push without limit, as a root does against its bound at zero.
+    """
     constraints, x = model.constraints, local.center
-    slack = -constraints.values(x) > tuned.CANCELLED * constraints.magnitudes(x)
+    slack = -constraints.values(x) > 1e-3 * constraints.magnitudes(x)
     suspect = np.abs(rows) * (slack | constraints.kinked)
-    return bool(suspect.any() and (suspect * leverage(model, local) > tuned.BLINDING_FORCE).any())
+    return bool(suspect.any() and (suspect * leverage(model, local) > LARGEST_PRICE).any())
 
 
-def _duality_gap(model: Model, x: Point, multipliers: Multipliers, forces: Array) -> float:
-    """Return by how much the multipliers fail to be complementary at ``x``, beyond rounding."""
+def _duality_gap(model: Model, x: Point, multipliers: Multipliers) -> float:
+    """Return by how much the multipliers fail to be complementary at ``x``."""
     constraints, rows, u = model.constraints, multipliers.rows, multipliers.base
+    subgradient = multipliers.subgradient
 
     def held(point: Point) -> float:
         parts = constraints.values(point) - constraints.linearised_values(point)
         return model.kept_value(point) + float(rows @ np.where(constraints.held, parts, 0.0))
 
-    gap = -float(rows @ constraints.values(x))
-    if u is not x:
-        gap += held(x) - held(u) - float(multipliers.subgradient @ (x.z - u.z))
+    gap = -float(rows @ np.where(rows != 0, constraints.values(x), 0.0))
+    if u is not x or subgradient.value is not None:
+        at_base = held(u) if subgradient.value is None else subgradient.value
+        gap += held(x) - at_base - float(subgradient.vector @ (x.z - u.z))
     if kinks := multipliers.kinks:
         gap -= kinks.objective + float(rows @ kinks.rows)
-    terms = model.magnitude(x) + np.abs(rows) @ constraints.magnitudes(x) + forces @ np.abs(x.z)
-    gap = abs(gap) + multipliers.error - tuned.NOISE * EPSILON * float(terms)
-    return max(gap, 0.0) if gap == gap else np.inf
+    return abs(gap) + subgradient.gap if gap == gap else np.inf
 
 
-def _sensitivity(model: Model, x: Point, rows: Array, gradient: Array) -> _Sensitivity:
-    """Measure it by a tiny move, which is no longer than the data's scale allows."""
-    scaling, runaway = model.scaling, model.scaling.is_far_beyond_the_data(x)
-    # On a hyperbola, one coordinate vanishes as the other runs away. It is not just near zero.
-    sizes = np.abs(x.z) if runaway else scaling.sizes(x)
-    sizes = np.minimum(sizes, tuned.WITHIN_DATA * scaling.longest_units)
-    change, nearby = model.least_change(x, tuned.PROBE * sizes * scaling.pattern)
-    there = model.linearise(nearby)
-    changes = np.abs(there.slope + rows @ there.jacobian - gradient)
-    changes = np.nan_to_num(changes, posinf=0.0)
-    # An objective that vanishes only as the point runs away has no minimum to be near.
-    change *= not runaway
-    return _Sensitivity(changes / tuned.PROBE, change / tuned.PROBE, model.typical_objective)
+def _is_resolved(model: Model, x: Point, rounding: float, allowed: float) -> bool:
+    """Whether the objective's rounding is small beside its value, or beside its usual size."""
+    return rounding <= allowed or rounding <= MOVE**4 * model.typical_objective
 
 
-def _solver_resolution(model: Model, x: Point) -> float:
-    """Return the least difference of values that an inexact solver can be asked to resolve."""
-    if model.subproblem.accuracy <= tuned.ROUNDING:
-        return 0.0
-    return tuned.SOLVER_SLACK * model.subproblem.accuracy * model.typical_near(x)
+def _own_sizes(model: Model, x: Point, terms: Array, allowed: float) -> Array:
+    """Return the coordinates' sizes. A tiny one counts as zero only if zero would do as well."""
+    sizes, own = model.scaling.sizes(x), np.abs(x.z)
+    tiny = (own > 0) & (own < sizes)
+    if not tiny.any():
+        return sizes
+    rise = model.objective(Point(np.where(tiny, 0.0, x.z))) - model.objective(x)
+    return sizes if rise <= allowed + terms @ (own * tiny) else np.where(tiny, own, sizes)
+
+
+def _curvature(model: Model, x: Point, rows: Array, sizes: Array) -> Array:
+    """Return the change in the Lagrangian's gradient over a move of these sizes.
+
+    It is the lesser of the local rate and the mean rate over a long move. The first is infinite at
+    a kink, and the second is huge for an exponential.
+    """
+    here, direction = _gradient(model, x, rows), sizes * model.scaling.pattern
+    far = model.least_change(x, MOVE * direction)[1]
+    near = x.towards(far, PROBE / MOVE)
+    local, mean = (np.abs(_gradient(model, point, rows) - here) for point in (near, far))
+    return np.nan_to_num(np.fmin(local / PROBE, mean / MOVE), posinf=0.0)
+
+
+def _gradient(model: Model, x: Point, rows: Array) -> Array:
+    """Return a gradient of the objective and the weighted rows, with their held parts."""
+    total = sum((term.pullback(x, ONE) for term in model.terms), np.zeros(x.z.size))
+    for block, own in zip(model.constraints.blocks, model.constraints.slices, strict=True):
+        total += block.function.pullback(x, rows[own]) if rows[own].any() else 0.0
+    return total

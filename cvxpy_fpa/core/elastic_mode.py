@@ -18,6 +18,8 @@ from cvxpy_fpa.core.functions import ONE
 from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks
 
+LARGEST_PRICE = 1e5  # beside such a multiplier the objective is below tol, and any point would pass
+
 
 def with_elastic_mode(model: Model) -> Model:
     """Return the model, with `ElasticMode` if its rows may need it."""
@@ -82,7 +84,7 @@ class ElasticMode:
                 return hard
         errors = tuned.SOLVER_SLACK * self.accuracy * row_scales(self.model, local, local.center)
         self.price /= tuned.PRICE_FALL
-        while self.price < tuned.BLINDING_FORCE and (unit := levers[self.sides != 0].max()) > 0:
+        while self.price < LARGEST_PRICE and (unit := levers[self.sides != 0].max()) > 0:
             shared = Slacks((self.sides * levers / unit)[:, None], self.price / unit)
             found = self.inner.solve(local, curvature, beta, margins, shared)
             # The penalty is exact if no slack was bought, or if the rows hold nevertheless.

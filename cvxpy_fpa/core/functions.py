@@ -31,6 +31,9 @@ class Function(Protocol):
 
     def jacobian(self, point: Point) -> Matrix: ...
 
+    def has_infinite_slope(self, point: Point) -> bool:
+        """Whether an atom inside it has one, even if its weight is zero."""
+
     def hessian(self, point: Point, cotangent: Array) -> Matrix:
         """Return the Hessian of ``cotangent @ self``, on the active piece at a kink."""
 
@@ -101,6 +104,9 @@ class Zero:
     def pullback(self, point: Point, cotangent: Array) -> Array:
         return np.zeros(self.coordinates)
 
+    def has_infinite_slope(self, point: Point) -> bool:
+        return False
+
     def jacobian(self, point: Point) -> Matrix:
         return np.zeros((1, self.coordinates))
 
@@ -147,6 +153,9 @@ class Budget:
     def pullback(self, point: Point, cotangent: Array) -> Array:
         r = self.residual.value(point)
         return self.residual.pullback(point, 2 * cotangent[0] * self.weights_at(r) * r)
+
+    def has_infinite_slope(self, point: Point) -> bool:
+        return False
 
     def jacobian(self, point: Point) -> Matrix:
         return self.pullback(point, np.ones(1))[None]

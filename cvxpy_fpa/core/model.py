@@ -20,6 +20,7 @@ from cvxpy_fpa.core.subproblem import (
     LocalModel,
     Minimiser,
     Slacks,
+    Subgradient,
     Subproblem,
     SubproblemFailure,
 )
@@ -131,7 +132,9 @@ class Model:
     def _beyond_a_pole(self, point: Point) -> bool:
         if self.denominators is None or self.sides is None:
             return False
-        return bool((self.denominators.value(point) * self.sides < 0).any())
+        # A division by zero takes the sign of that zero.
+        negative = np.signbit(self.denominators.value(point))
+        return bool(np.where(negative, self.sides > 0, self.sides < 0).any())
 
     def magnitude(self, point: Point) -> float:
         """Return the size of the objective's terms, before they cancel."""
@@ -153,13 +156,19 @@ class Model:
             return LocalModel(point, slope, constraints, values, constraints.jacobian(near))
 
         local = with_slopes_at(point)
-        return local if local.finite else with_slopes_at(self.just_inside(point))
+        # At a domain's edge zero times infinity is not zero, but the limit from inside.
+        parts = [self.linearised, *(block.linearised for block in constraints.blocks)]
+        edge = self.has_domain and any(part.has_infinite_slope(point) for part in parts)
+        return local if local.finite and not edge else with_slopes_at(self.just_inside(point))
 
     def just_inside(self, point: Point) -> Point:
         """Return where to take the derivatives that are infinite on a domain's boundary."""
         if self.interior is not None and self.interior is not point:
             return point.towards(self.interior, tuned.JUST_INSIDE)
-        return Point(point.z + tuned.JUST_INSIDE * self.scaling.sizes(point) * self.scaling.pattern)
+        move = tuned.JUST_INSIDE * self.scaling.sizes(point) * self.scaling.pattern
+        lower, upper = self.scaling.bounds
+        allowed = (lower <= point.z + move) & (point.z + move <= upper)
+        return Point(point.z + np.where(allowed, move, -move))
 
     def solve(
         self,
@@ -180,6 +189,10 @@ class Model:
             if not local.finite:
                 raise SubproblemFailure("a gradient is not finite")
             found = self.subproblem.solve(local, curvature, beta, margins, slacks)
+            # A solver's own check is relative to all of its data. A prox lands in C by itself.
+            in_set = self.subproblem.cheap or self.set_violation(found.point) <= tuned.SET_TOLERANCE
+            if not in_set:
+                raise SubproblemFailure("the solver returned a point outside the constraints")
         except SubproblemFailure as failure:
             self.failures.append(failure.with_traceback(None))
             return None
@@ -287,6 +300,16 @@ class Solution:
         return (
             proximal + self.curvature.times(self.move) if self.curvature.second_order else proximal
         )
+
+    @cached_property
+    def subgradient(self) -> Subgradient:
+        """The subgradient at ``u`` of all that the subproblem holds exactly."""
+        if self.minimiser.subgradient is not None:
+            return self.minimiser.subgradient()
+        # A step that is lost to rounding must not pass for a zero step.
+        rounding = EPSILON * np.abs(self.point.z) * self.curvature.metric / self.beta
+        vector = -(self.local.slope + self.row_gradient + self.imbalance)
+        return Subgradient(vector, gap=self.minimiser.error, rounding=rounding)
 
     @cached_property
     def noise(self) -> float:

@@ -221,7 +221,8 @@ def project(model: Model, x: Point, metric: Array | None = None) -> Point | None
     flat = model.flat
     local = flat.linearise(x, Constraints([]))
     found = flat.solve(local, Curvature(model.scaling.metric if metric is None else metric), 1.0)
-    return None if found is None else found.point
+    inside = found is not None and model.set_violation(found.point) <= tuned.SET_TOLERANCE
+    return found.point if found and inside else None
 
 
 def inside_domain(model: Model, u: Point) -> Point:

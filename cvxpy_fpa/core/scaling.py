@@ -7,8 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, Point, norm
+from cvxpy_fpa.arrays import EPSILON, Array, Point
 from cvxpy_fpa.core import parameters as tuned
+
+NEAR_ZERO = 1e-3  # below this share of its unit, a coordinate is measured against the unit
+ROUNDING, NOISE = 1e-13, 16 * EPSILON  # relative errors of a computed point, and of a sum
+TEN_DIGITS = 1e-10  # of a coordinate, or of one if it is larger: so a shift excuses nothing
+BEYOND_THE_DATA = 1e4  # in the data's longest length
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +26,8 @@ class Scaling:
         The size of a coordinate: the typical estimate, and the largest.
     probes : pair of Point
         The origin, and a point with coordinates of the typical size.
+    starts : ndarray
+        The first coordinate of each variable.
     """
 
     metric: Array
@@ -28,6 +35,7 @@ class Scaling:
     longest: float
     bounds: tuple[Array, Array]
     probes: tuple[Point, Point]
+    starts: Array
 
     @cached_property
     def units(self) -> Array:
@@ -50,13 +58,46 @@ class Scaling:
         rng, size = np.random.default_rng(0), self.metric.size
         return rng.uniform(0.5, 1, size) * (2 * rng.integers(2, size=size) - 1)
 
+    def local_units(self, point: Point) -> Array:
+        """Return the units, capped by one or by the largest entry of each variable.
+
+        A huge constant anywhere may have set the units, and must not excuse an error elsewhere.
+        """
+        return np.minimum(self.units, np.maximum(self._largest(point), 1.0))
+
+    def variable_sizes(self, point: Point) -> Array:
+        """Return the size of the variable that each coordinate belongs to, up to its unit."""
+        return np.clip(self._largest(point), NEAR_ZERO * self.local_units(point), self.units)
+
+    def _largest(self, point: Point) -> Array:
+        if (key := (self, "largest")) not in point.memo:
+            counts = np.diff(self.starts, append=point.z.size)
+            point.memo[key] = np.maximum.reduceat(np.abs(point.z), self.starts).repeat(counts)
+        return point.memo[key]
+
     def sizes(self, point: Point) -> Array:
-        """Return each coordinate's size: its own, or near zero a small share of the point's."""
+        """Return each coordinate's size: its own, or near zero a small share of its unit."""
         if self not in point.memo:
-            share = norm(point.z / self.units) / np.sqrt(max(point.z.size, 1))
-            floor = tuned.NEAR_ORIGIN * min(max(share, tuned.NEAR_ORIGIN), 1.0)
-            point.memo[self] = np.maximum(np.abs(point.z), floor * self.units)
+            point.memo[self] = np.maximum(np.abs(point.z), NEAR_ZERO * self.local_units(point))
         return point.memo[self]
+
+    def resolution(self, point: Point, sizes: Array) -> Array:
+        """Return the share of its size to which each coordinate counts as known.
+
+        Far beyond the data it is none: there a slope that is lost to rounding may gain much.
+        """
+        longest = np.maximum(self.longest / np.sqrt(self.metric), self.units)
+        within = np.abs(point.z) <= BEYOND_THE_DATA * longest
+        return within * (ROUNDING + TEN_DIGITS / np.maximum(sizes, 1.0))
+
+    def value_resolution(self, point: Point, sizes: Array, slopes: Array, terms: float) -> float:
+        """Return the change of a value that cannot be told from zero.
+
+        The value is a sum of ``terms`` in all, and has these absolute ``slopes``.
+        """
+        near_zero = sizes == NEAR_ZERO * self.local_units(point)
+        lengths = np.where(near_zero, self.local_units(point), sizes)
+        return float(slopes @ (self.resolution(point, lengths) * lengths) + NOISE * terms)
 
     def strides(self, point: Point) -> Array:
         """Return how far each coordinate moves in a long step: its size, or a share of its unit."""

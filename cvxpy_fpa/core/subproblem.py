@@ -90,7 +90,7 @@ class HeldKinks(NamedTuple):
     ----------
     objective, rows
         How much the held atoms change the objective and each row, from there to the minimiser.
-    forces : callable
+    terms : callable
         Returns the size of the gradients that cancel among them, in each coordinate.
     arguments : sequence of (Function, ndarray)
         Their linearised arguments, with multipliers.
@@ -99,8 +99,37 @@ class HeldKinks(NamedTuple):
     centre: Point
     objective: float
     rows: Array
-    forces: Callable[[], Array]
+    terms: Callable[[], Array]
     arguments: Sequence[tuple[Function, Array]] = ()
+
+
+class Subgradient(NamedTuple):
+    """A plane below all that a subproblem holds exactly, with what is known of its errors.
+
+    The errors are measured on the solver's answer, and not taken from its tolerances.
+
+    Attributes
+    ----------
+    vector : ndarray
+        The plane's slope.
+    terms : ndarray or float
+        The sum of the absolute terms in each entry of ``vector``, or a lower bound on it.
+    value : float or None
+        The plane's height at the minimiser. None stands for the held functions' own value.
+    gap : float
+        By how much the plane may have to be lowered.
+    rounding : ndarray or float
+        The rounding error of each entry.
+    error : ndarray or float
+        An inexact method's dual residual, whose effect on values is already in ``gap``.
+    """
+
+    vector: Array
+    terms: Array | float = 0.0
+    value: float | None = None
+    gap: float = 0.0
+    rounding: Array | float = 0.0
+    error: Array | float = 0.0
 
 
 class Minimiser(NamedTuple):
@@ -119,6 +148,8 @@ class Minimiser(NamedTuple):
     kept : float or None
         What stood for P1 at the minimiser, if the subproblem holds only a model of it.
     kinks : HeldKinks or None
+    subgradient : callable or None
+        Returns the `Subgradient`. None where the optimality condition gives it, as for a prox.
     """
 
     point: Point
@@ -129,6 +160,7 @@ class Minimiser(NamedTuple):
     slacks: Array | None = None
     kept: float | None = None
     kinks: HeldKinks | None = None
+    subgradient: Callable[[], Subgradient] | None = None
 
 
 class Slacks(NamedTuple):
@@ -142,11 +174,7 @@ class Slacks(NamedTuple):
 
 
 class SubproblemFailure(Exception):
-    """No solution was found. ``ray`` is a direction along which the solver saw none."""
-
-    def __init__(self, message: str, ray: Array | None = None) -> None:
-        super().__init__(message)
-        self.ray = ray
+    """No solution was found."""
 
 
 class Subproblem(Protocol):

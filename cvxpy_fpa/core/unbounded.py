@@ -17,11 +17,11 @@ from cvxpy_fpa.core.steps import STALLED, Ending, Step, Stop
 class Horizon:
     """Keeps the iterates that mark a run's way out, and tries the rays that continue it.
 
-    ``solver_ray`` asks the conic solver for a direction along which a convex model is unbounded.
+    ``is_proven`` asks the conic solver for a ray along which a convex model is unbounded.
     """
 
-    def __init__(self, model: Model, start: Point, solver_ray: Callable[[], Array | None]) -> None:
-        self.model, self.solver_ray = model, solver_ray
+    def __init__(self, model: Model, start: Point, is_proven: Callable[[], bool]) -> None:
+        self.model, self.is_proven = model, is_proven
         self.milestones, self.move, self.lingered = [start], start.z, 0
 
     def passed(self, step: Step) -> Ending | None:
@@ -44,7 +44,7 @@ class Horizon:
         self.lingered = 0
         decades = self._decades(x)
         stop = self._along_rays(x)
-        if stop is Stop.DIVERGED or self._by_solver():
+        if stop is Stop.DIVERGED or self.is_proven():
             return Ending(Stop.DIVERGED)
         if stop and decades > tuned.HORIZON / 2:
             return Ending(stop)
@@ -61,7 +61,7 @@ class Horizon:
             return Ending(Stop.SEEMS_UNBOUNDED)
         if ending.stop not in STALLED:
             return ending
-        if self._by_solver():
+        if self.is_proven():
             return Ending(Stop.DIVERGED)
         if stop := self._along_rays(x):
             return Ending(stop)
@@ -79,10 +79,6 @@ class Horizon:
 
     def _decades(self, x: Point) -> float:
         return float(np.log10(_reach(self.model, x) / _reach(self.model, self.milestones[0])))
-
-    def _by_solver(self) -> bool:
-        ray = self.solver_ray()
-        return ray is not None and follow_ray(self.model, self.milestones[0], ray) is not None
 
     def _along_rays(self, x: Point, always: bool = False) -> Stop | None:
         if not always and self._decades(x) < 1:
@@ -153,6 +149,6 @@ def _at_a_pole(model: Model, x: Point, stalled: bool) -> bool:
     if not stalled:
         inward = inward * (np.abs(x.z) > tuned.PROBE * np.abs(inward))
     near, far = np.diff([model.objective(Point(x.z + t * inward)) for t in tuned.POLE_DISTANCES])
-    return bool(
-        near > tuned.POLE_RATIO * far and near > tuned.PROBE * model.magnitude(x) and far > 0
-    )
+    # An objective at zero has no terms of its own to tell its rounding by.
+    size = model.magnitude(x) + abs(model.objective(Point(x.z + inward / 10)) - model.objective(x))
+    return bool(near > tuned.POLE_RATIO * far and near > tuned.PROBE * size and far > 0)

@@ -12,6 +12,7 @@ from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import AffineMap, Function
 from cvxpy_fpa.core.scaling import Scaling
 
+IDLE = 1e4  # a limit this far beyond all other lengths in the data says nothing about the units
 _LENGTHS = np.logspace(-14, 14, 29)
 
 
@@ -48,31 +49,37 @@ def equilibrating_metric(maps: Sequence[AffineMap], size: int) -> Array:
 
 
 def read_scaling(
-    functions: Sequence[Function],
+    constraints: Sequence[tuple[Function, Array | bool]],
     rivals: tuple[Function, Function],
     bounds: tuple[Array, Array],
     metric: Array,
+    starts: Array,
 ) -> Scaling:
     """Return the scaling whose length is where the variables start to outweigh the constants.
 
     Each function gives one estimate, as do the bounds and the point where the objective's two
-    ``rivals`` balance. The lower median ignores the odd huge bound.
+    ``rivals`` balance. ``constraints`` come with a mask of their inequalities.
     """
     direction = np.abs(np.random.default_rng(0).standard_normal(metric.size)) + 0.2
     origin, unit = Point(np.zeros(metric.size)), Point(direction / np.sqrt(metric))
-    functions = list(functions[: tuned.MOST_FUNCTIONS])
-    maps = list(dict.fromkeys(inner for f in (*rivals, *functions) for inner in f.inner()))
+    inequalities = dict(constraints[: tuned.MOST_FUNCTIONS])
+    maps = list(dict.fromkeys(inner for f in (*rivals, *inequalities) for inner in f.inner()))
     # In `square(x * y - c)` the constant lies deeper than the affine maps.
     nested = [rival for rival in rivals if not any(inner.offset.any() for inner in rival.inner())]
-    lengths = []
-    for function in (*maps[: tuned.MOST_FUNCTIONS], *functions, *nested):
+    lengths: list[float | None] = []
+    ceilings: list[float | None] = []
+    for function in (*maps[: tuned.MOST_FUNCTIONS], *inequalities, *nested):
         start = function.value(origin)
         rows = np.isfinite(start) & (start != 0)
         if (start == np.inf).any():
             lengths += [] if function in nested else [_valley(_profile(function, origin, unit))]
         elif rows.any():
+            slack = inequalities.get(function, False) & (start < 0)
+            usual = np.quantile(np.abs(start[rows]), 0.5, method="lower")
+            rows &= ~(slack & (-start > IDLE**2 * usual))
             function.value(unit)
-            lengths.append(_outgrows(_growth(function, origin, unit, rows), norm(start[rows])))
+            length = _outgrows(_growth(function, origin, unit, rows), norm(start[rows]))
+            (ceilings if slack[rows].all() else lengths).append(length)
     if not all(np.isfinite(rival.value(origin)[0]) for rival in rivals):
         profiles = [_profile(rival, origin, unit) for rival in rivals]
         lengths.append(_valley(profiles[0] + profiles[1]) or _valley(profiles[0]))
@@ -82,24 +89,28 @@ def read_scaling(
     first, second = (_growth(rival, origin, unit, everywhere) for rival in rivals)
     if first(1.0) and second(1.0):
         # Growth that is lost to rounding must not pass for none.
-        starts = np.abs([rival.value(origin)[0] for rival in rivals])
-        noise = 1e-12 * starts[np.isfinite(starts)].sum()
+        values = np.abs([rival.value(origin)[0] for rival in rivals])
+        noise = 1e-12 * values[np.isfinite(values)].sum()
         lengths.append(
             _crossing(
                 lambda t: first(t) > 1e3 * (second(t) + noise),
                 lambda t: second(t) > 1e3 * (first(t) + noise),
             )
         )
-    longest = max((length for length in lengths if length is not None), default=0.0)
     # A bound that shuts out the origin, such as x >= 1e-6, says how small x is not.
     limits = np.concatenate([-bounds[0], bounds[1]]) / np.tile(unit.z, 2)
     limits = limits[np.isfinite(limits) & (limits > 0)]
-    if limits.size:
-        lengths.append(float(np.median(limits)))
-    found = sorted(length for length in lengths if length is not None)
+    of_bounds = [float(np.median(limits))] if limits.size else []
+    found, above = ([length for length in each if length] for each in (lengths, ceilings))
+    # A constraint that holds at the origin only says that x is no larger, and may be idle.
+    tightest = min(above + of_bounds, default=1.0)
+    cap = IDLE * (max(*found, min(tightest, 1.0)) if found else tightest)
+    found += [length for length in above if length <= cap]
+    longest = max(found, default=0.0)
+    found = sorted(found + [length for length in of_bounds if length <= cap])
     typical = found[(len(found) - 1) // 2] if found else 1.0
     probes = (origin, origin.towards(unit, typical))
-    return Scaling(metric, typical, max(typical, longest), bounds, probes)
+    return Scaling(metric, typical, max(typical, longest), bounds, probes, starts)
 
 
 def _growth(

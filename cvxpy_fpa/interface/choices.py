@@ -14,10 +14,11 @@ from cvxpy_fpa.analysis.rows import Form, convex_side
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.subproblem import Curvature
+from cvxpy_fpa.core.subproblem import SubproblemFailure
 from cvxpy_fpa.errors import ModelError, OptionError
 from cvxpy_fpa.options import Options
 from cvxpy_fpa.subproblem.cone_size import conic_size
+from cvxpy_fpa.subproblem.conic_path import ConicSubproblem
 
 WHOLE_AT_ONCE = 2e5  # the conic size up to which the solver holds every convex part from the start
 HAND_OVER = 3e6  # and up to which a slow run is handed to it
@@ -121,15 +122,24 @@ class Choices:
         return conic if dense_rows <= self.options.conic_limit else None
 
     @cached_property
-    def ray(self) -> Array | None:
-        """A direction along which the conic solver finds a convex model unbounded."""
+    def has_improving_ray(self) -> bool:
+        """Whether a convex model is proven unbounded, if it is feasible.
+
+        Clarabel looks for the ray whatever the ``solver`` is, since few solvers return one.
+        """
+        options = self.options
+        if options.solver != "CLARABEL":
+            options = replace(options, solver="CLARABEL", solver_opts={})
+            return Choices(self.analysis, self._chosen, options, self.clock).has_improving_ray
         whole = self.whole(WHOLE_AT_ONCE) if self.analysis.is_convex else None
         if whole is None or not whole.model.exact:
-            return None
+            return False
         model = whole.model
-        local = model.linearise(model.scaling.probes[1])
-        solution = model.solve(local, Curvature(model.scaling.metric), np.inf, 0.0)
-        return model.failures[-1].ray if solution is None else None
+        assert isinstance(model.subproblem, ConicSubproblem)
+        try:
+            return model.subproblem.is_unbounded(model.linearise(model.scaling.probes[1]))
+        except SubproblemFailure:
+            return False
 
     @cached_property
     def _quadratic(self) -> Formulation | None:

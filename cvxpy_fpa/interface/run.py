@@ -203,7 +203,7 @@ class Run:
         return ending
 
     def _horizon(self, model: Model, start: Start) -> Horizon:
-        return Horizon(model, start.point, lambda: self._choices.ray)
+        return Horizon(model, start.point, lambda: self._choices.has_improving_ray)
 
     def _with_exact_zeros(self, prox: Model, model: Model, ending: Ending) -> Ending:
         """Take one prox step, which leaves zeros where a conic solver leaves tiny entries."""

@@ -95,6 +95,14 @@ class Function:
             total = total + np.bincount(block.rows, terms, self.size)
         return total
 
+    def has_infinite_slope(self, point: Point) -> bool:
+        """Whether some atom has one. `pullback` takes it for zero wherever its weight is zero."""
+        if levels := self._quick_levels:
+            return bool(np.isinf(levels.slopes(point)).any())
+        self._run(point)
+        atoms = (node for node in self._tape if isinstance(node, AtomNode))
+        return any(node.has_infinite_slope(point) for node in atoms)
+
     def shaped(self, point: Point, shape: Shape) -> Array:
         """Return the value as a real or complex array, once the tape has run. It may be shared."""
         return unflatten(self._combine(point), shape, self.is_complex)

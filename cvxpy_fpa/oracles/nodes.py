@@ -76,6 +76,13 @@ class AtomNode(Source):
         parts = self.rule.pullback(values, result, seed)
         return [(arg, flatten(parts[slot], arg.is_complex)) for slot, arg in self.varying]
 
+    def has_infinite_slope(self, point: Point) -> bool:
+        """Whether the atom is at the edge of its domain, as a root or a logarithm is at zero."""
+        _, result, values = point.memo[self]
+        if not isinstance(self.rule, Rowwise) or values[0].all() and np.isfinite(result).all():
+            return False
+        return any(np.isinf(slope).any() for slope in self.rule.slopes(values, result))
+
     def pull_rows(self, point: Point, rows: Matrix | None) -> list[tuple[Argument, Matrix]]:
         _, result, values = point.memo[self]
         jacobians = self.rule.jacobians(values, result)

@@ -197,6 +197,10 @@ class Swept:
     def value(self, point: Point) -> Array:
         return self.whole.value(point)
 
+    def has_infinite_slope(self, point: Point) -> bool:
+        elsewhere = self.rest is not None and self.rest.has_infinite_slope(point)
+        return elsewhere or self.opened.has_infinite_slope(self.sweep.lifted(point))
+
     def weights(self, point: Point, cotangent: Array) -> Array:
         """Return the weights of the lifted coordinates, which must not be changed."""
         key = (self.sweep, self.opened, cotangent.tobytes())

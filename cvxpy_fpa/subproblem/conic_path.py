@@ -11,15 +11,13 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Point, scale_columns, scale_rows
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks, SubproblemFailure
-from cvxpy_fpa.subproblem.backends import Addition, ClarabelBackend
+from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks, Subgradient, SubproblemFailure
+from cvxpy_fpa.subproblem.backends import Addition, ConicBackend
 from cvxpy_fpa.subproblem.cone_program import ConeProgram, ConicParts
-from cvxpy_fpa.subproblem.other_solvers import CvxpyBackend
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
 
 RESCALE_AFTER = 100.0  # the program is restated once the point has grown or shrunk this much
-CLEAR_VIOLATION, TOLERATED_VIOLATION = 1e-9, 1e-6
-LARGEST_SLACK = 1e3  # rows further away upset the solver; moving them in only limits the step
+CLEAR_VIOLATION = 1e-9  # a smaller one is not worth a projection
 
 
 @dataclass(frozen=True)
@@ -83,20 +81,23 @@ class ConicSubproblem:
             return
         self._length, self._stated_at = length, center
         self.program = ConeProgram(self.parts, center, length / np.sqrt(self.metric))
-        self.backend: ClarabelBackend | CvxpyBackend
-        if setup.solver == "CLARABEL":
-            self.backend = ClarabelBackend(self.program, setup.solver_opts, setup.clock)
-        else:
-            self.backend = CvxpyBackend(self.program, setup.solver, setup.solver_opts, setup.clock)
+        self.backend = ConicBackend(self.program, setup.solver, setup.solver_opts, setup.clock)
 
-    def _solve(
+    def is_unbounded(self, local: LocalModel) -> bool:
+        """Whether the subproblem has an improving ray once its proximal term is dropped."""
+        no_slacks = Slacks(sp.coo_array((local.values.size, 0)))
+        addition, *_ = self._addition(local, Curvature(self.metric), np.inf, 0.0, no_slacks)
+        return self.backend.is_unbounded(addition)
+
+    def _addition(
         self,
         local: LocalModel,
         curvature: Curvature,
         beta: float,
         margins: Array | float,
         loosening: Slacks,
-    ) -> Minimiser:
+    ) -> tuple[Addition, Array, Array]:
+        """Return what the step adds to the program, with each row's place and norm."""
         slacks, price = sp.coo_array(loosening.matrix), loosening.price
         center, setup = local.center.z, self.setup
         self._prepare(local.center)
@@ -143,7 +144,7 @@ class ConicSubproblem:
                 -np.ones(signed),
             ]
         )
-        norms = 1e-6 * np.abs(values)
+        norms = 1e-6 * np.maximum(values, 0)
         np.maximum.at(norms, row, np.abs(data))
         norms[norms == 0] = 1.0
         equality = np.concatenate(
@@ -162,8 +163,9 @@ class ConicSubproblem:
             self._hessian(curvature, beta, known, extra, squared=price is None),
             slope / program.cost_unit,
             matrix,
-            np.maximum(values / norms, np.where(equality, -np.inf, -LARGEST_SLACK))[order],
+            (values / norms)[order],
             int(equality.sum()),
+            order < first,
         )
         if not (self.parts.objective or extra or local.slope.any()):
             # A projection moves about as far as its centre is outside.
@@ -172,35 +174,45 @@ class ConicSubproblem:
             addition = replace(addition, reach=reach)
         if not np.isfinite(addition.values.sum() + addition.slope.sum() + data.sum()):
             raise SubproblemFailure("the subproblem's data is not finite")
-        try:
-            answer = self.backend.solve(addition)
-        except SubproblemFailure as failure:
-            failure.ray = None if failure.ray is None else units * failure.ray[:size]
-            raise
+        return addition, place, norms
 
-        point = Point(np.clip(center + units * answer.step[:size], *setup.bounds))
-        point = self._inside(point)
-        multipliers = program.cost_unit * answer.multipliers[place] / norms
+    def _solve(
+        self,
+        local: LocalModel,
+        curvature: Curvature,
+        beta: float,
+        margins: Array | float,
+        loosening: Slacks,
+    ) -> Minimiser:
+        addition, place, norms = self._addition(local, curvature, beta, margins, loosening)
+        program, polyhedron = self.program, self.setup.polyhedron
+        units, cost, size, known = program.units, program.cost_unit, program.units.size, program.w.size
+        answer = self.backend.solve(addition)
+        solved = local.center.z + units * answer.step[:size]
+        point = self._inside(Point(np.clip(solved, *self.setup.bounds)))
+        of_sets, of_rows, _ = np.split(
+            cost * answer.multipliers[place] / norms, np.cumsum([polyhedron.size, local.values.size])
+        )
+        of_rows = np.where(local.constraints.equality, of_rows, np.maximum(of_rows, 0))
 
         def set_duals() -> dict[Any, Array]:
-            cones = program.duals(answer.duals(), program.cost_unit)
-            return polyhedron.duals(multipliers[:first]) | cones
+            return polyhedron.duals(of_sets) | program.duals(answer.duals(), cost)
 
-        of_rows = multipliers[first : first + count]
-        of_rows = np.where(local.constraints.equality, of_rows, np.maximum(of_rows, 0))
-        error = program.cost_unit * answer.error
-        return Minimiser(point, of_rows, set_duals, error, slacks=answer.step[known:])
+        def subgradient() -> Subgradient:
+            found, bounds = answer.subgradient(), (addition.center + answer.step)[size:known]
+            vector, prices = cost * found.vector[:size] / units, of_rows[program.lift.row] * program.lift.data
+            value = cost * (found.value or 0.0) + prices @ bounds + vector @ (point.z - solved)
+            gap = cost * found.gap + np.abs(cost * found.vector[size:] + prices) @ np.abs(bounds)
+            return Subgradient(vector, cost * np.asarray(found.terms)[:size] / units, value, gap)
+
+        error, slacks = cost * answer.error, answer.step[known:]
+        return Minimiser(point, of_rows, set_duals, error, slacks=slacks, subgradient=subgradient)
 
     def _inside(self, point: Point) -> Point:
-        """Check an answer against C. The solver's own check is relative to all of its data."""
-        setup = self.setup
-        violation = setup.set_violation(point)
-        if violation > CLEAR_VIOLATION and setup.project is not None:
-            point = Point(setup.project(point.z))
-            violation = setup.set_violation(point)
-        if not violation <= TOLERATED_VIOLATION:
-            raise SubproblemFailure(f"{setup.solver} returned a point outside the constraints")
-        return point
+        """Return the exact projection on C, if there is one and the point is clearly outside."""
+        project = self.setup.project
+        outside = project is not None and self.setup.set_violation(point) > CLEAR_VIOLATION
+        return Point(project(point.z)) if project and outside else point
 
     def _hessian(
         self, curvature: Curvature, beta: float, known: int, extra: int, squared: bool

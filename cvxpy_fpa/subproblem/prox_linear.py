@@ -26,6 +26,7 @@ from cvxpy_fpa.core.subproblem import (
     LocalModel,
     Minimiser,
     Slacks,
+    Subgradient,
     SubproblemFailure,
 )
 from cvxpy_fpa.oracles import Function
@@ -113,17 +114,31 @@ class ProxLinearSubproblem:
             x,
             float(costs[size:] @ change),
             weights @ change,
-            partial(self._forces, x, pressure[: atoms.stop - size], tied, of_ties),
+            partial(self._terms, x, pressure[: atoms.stop - size], tied, of_ties),
             [(ties.function, of_ties)] if ties.function else [],
         )
 
         def set_duals() -> dict[Any, Array]:
             return found.set_duals() | ties.duals(of_ties)
 
-        point = Point(found.point.z[:size])
-        return found._replace(point=point, multipliers=of_rows, set_duals=set_duals, kinks=kinks)
+        def subgradient() -> Subgradient:
+            assert found.subgradient is not None
+            own, move = found.subgradient(), found.point.z - centre.z
+            vector = own.vector + of_ties @ tied
+            # The added coordinates are minimised out, which is exact if they balance.
+            imbalance = np.abs(vector[size:] + pressure) @ np.abs(found.point.z[size:])
+            gap = own.gap + imbalance + np.abs(of_ties) @ np.abs(gaps + tied @ move)
+            return Subgradient(vector[:size], np.asarray(own.terms)[:size], own.value, gap)
 
-    def _forces(self, x: Point, pressure: Array, tied: Matrix, of_ties: Array) -> Array:
+        return found._replace(
+            point=Point(found.point.z[:size]),
+            multipliers=of_rows,
+            set_duals=set_duals,
+            kinks=kinks,
+            subgradient=subgradient,
+        )
+
+    def _terms(self, x: Point, pressure: Array, tied: Matrix, of_ties: Array) -> Array:
         through_ties = (np.abs(of_ties) @ abs(tied))[: x.z.size]
         return np.abs(pressure) @ abs(self.sweep.slopes(x)) + through_ties
 

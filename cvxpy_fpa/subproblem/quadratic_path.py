@@ -24,6 +24,7 @@ from cvxpy_fpa.core.subproblem import (
     LocalModel,
     Minimiser,
     Slacks,
+    Subgradient,
     SubproblemFailure,
 )
 from cvxpy_fpa.subproblem.active_set import ActiveSet, Optimum, Program, minimise
@@ -93,7 +94,16 @@ class QuadraticSubproblem:
             cost * optimum.error,
             self._face(optimum, count),
             step[x.size :],
+            subgradient=lambda: self._normal(z, multipliers[count:], at_bounds),
         )
+
+    def _normal(self, z: Array, of_rows: Array, at_bounds: Array) -> Subgradient:
+        """Return the normal to C that these multipliers give."""
+        limits = np.where(at_bounds == 0, z, np.where(at_bounds < 0, *self.limits))
+        values = self.matrix @ z + self.polyhedron.offset[self.general]
+        gap = np.abs(of_rows) @ np.abs(values) + np.abs(at_bounds) @ np.abs(z - limits)
+        terms = np.abs(of_rows) @ abs(self.matrix) + np.abs(at_bounds)
+        return Subgradient(of_rows @ self.matrix + at_bounds, terms, gap=float(gap))
 
     def _program(
         self,

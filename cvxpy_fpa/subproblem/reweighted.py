@@ -63,8 +63,8 @@ class ReweightedSubproblem:
             self.systems = self.inner.systems
         values = lifting.atom_values.value
         change = float(weights @ (values(found.point) - values(x)))
-        kinks = HeldKinks(x, change, 0 * found.multipliers, partial(self._forces, x, weights))
+        kinks = HeldKinks(x, change, 0 * found.multipliers, partial(self._terms, x, weights))
         return found._replace(kinks=kinks)
 
-    def _forces(self, x: Point, weights: Array) -> Array:
+    def _terms(self, x: Point, weights: Array) -> Array:
         return np.abs(weights) @ abs(self.objective.sweep.slopes(x))

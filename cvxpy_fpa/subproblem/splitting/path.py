@@ -10,15 +10,18 @@ import numpy as np
 from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.core.certificate import MOVE, NEGLIGIBLE
 from cvxpy_fpa.core.functions import Function
 from cvxpy_fpa.core.scaling import Scaling
-from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks, SubproblemFailure
+from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks, Subgradient, SubproblemFailure
 from cvxpy_fpa.subproblem.splitting.admm import ADMM, Iterate
 from cvxpy_fpa.subproblem.splitting.finish import Finish
 from cvxpy_fpa.subproblem.splitting.linearised import LinearisedRows
 from cvxpy_fpa.subproblem.splitting.majorants import HeldMajorants
 from cvxpy_fpa.subproblem.splitting.program import Program, Quadratic
 from cvxpy_fpa.subproblem.splitting.recovery import Recovery
+
+PROBES = 4  # random signs that stand in for the absolute values of a matrix-free map
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,23 @@ class Engine:
         self.recovery = Recovery(program, units, setup.ties)
         self.last: Iterate | None = None
         self.finish = Finish(program, units, setup.clock) if program.piecewise_quadratic else None
+        self.terms, self._measured_at = np.zeros(units.size), 0
+
+    def measure_terms(self, now: Iterate) -> Array:
+        """Set ``terms``: for each unknown, a lower bound on the absolute terms in its gradient."""
+        stack, y = self.program.stack, now.y
+        terms = np.abs(y[stack.sparse_rows]) @ abs(stack.sparse)
+        terms += np.sqrt(np.einsum("i,ij,ij->j", y[stack.dense_rows] ** 2, stack.dense, stack.dense))
+        for part, rows in zip(stack.implicit, stack.implicit_rows, strict=True):
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, part.shape[0]))
+            terms += np.max([np.abs(part.adjoint(own * y[rows])) for own in signs], axis=0)
+        self.terms = terms + np.abs(self.program.separable.gradient(now.x))
+        self._measured_at = self.admm.count
+        return self.terms
+
+    def keep_terms_current(self, now: Iterate) -> None:
+        if self.admm.count > 2 * self._measured_at:
+            self.measure_terms(now)
 
 
 class SplittingSubproblem:
@@ -135,6 +155,10 @@ class SplittingSubproblem:
         setup, units = self.setup, self.setup.scaling.units
         sizes = (abs(setup.held(point)) for point in (setup.scaling.probes[1], local.center))
         held = next((size for size in sizes if 0 < size < np.inf), 0.0)
+        # A far target makes the value large, but not its change.
+        origin, probe = setup.scaling.probes
+        ends = (setup.held(point) for point in (probe, origin.towards(probe, -1.0)))
+        held = min(held, sum(abs(end - setup.held(origin)) for end in ends) or held)
         return float(held + np.abs(local.slope) @ units + proximal @ units**2) or 1.0
 
 
@@ -185,7 +209,7 @@ class _Solve:
                 return self._result()
             if self.error < least / 2:
                 least, since = self.error, admm.count
-            primal_error = tuned.FULL_MOVE * np.abs(now.y) @ np.abs(now.image - now.z)
+            primal_error = MOVE * np.abs(now.y) @ np.abs(now.image - now.z)
             if self._is_empty(primal_error):
                 raise SubproblemFailure("its multipliers diverge, as on an empty set")
             admm.review(now, primal_error / self._dual_error if self._dual_error > 0 else 1.0)
@@ -262,14 +286,30 @@ class _Solve:
         self.error = self._further(x, self._slope_at(u))
         self._dual_error = self.error - self._margin_cost
         self.error += sum(abs(now.y[b.rows] @ apart[b.rows]) for b in program.blocks)
+        self.engine.keep_terms_current(now)
         self.size = self._size_of(held, (linear := self._linear(u)) + self.rest)
         return self._lagrangian + linear
 
     def _size_of(self, held: float, others: float) -> float:
         """Return what errors are measured against, where the objective has these two parts."""
-        value, terms = held + others, abs(held) + abs(others)
-        size = min(abs(value), abs(value + self.setup.constant)) + tuned.CANCELLED * terms
-        return size + tuned.ZERO_ESTIMATE * self.engine.size
+        value, scaling, x = held + others, self.setup.scaling, self.centre
+        terms = self.engine.terms[: x.z.size] + np.abs(self.local.slope)
+        zero = scaling.value_resolution(x, scaling.sizes(x), terms, abs(held) + abs(others))
+        return min(abs(value), abs(value + self.setup.constant)) + zero / self.setup.tolerance
+
+    def _dual_residual(self, u: Array) -> Array:
+        """Return how far minus the added terms' gradient is from the proxes' subgradient."""
+        return np.abs(self._gradient + self._slope_at(u))[: u.size]
+
+    def _balances(self, now: Iterate, size: float) -> bool:
+        """Whether each coordinate's dual residual is small beside its own terms."""
+        x, scaling = self.centre, self.setup.scaling
+        self.engine.measure_terms(now)
+        terms = self.engine.terms[: x.z.size] + np.abs(self.local.slope)
+        terms += MOVE * self.program.separable.curvature[: x.z.size] * scaling.sizes(x)
+        residual = self._dual_residual(x.z)
+        matters = residual * np.maximum(np.abs(x.z), scaling.units) > NEGLIGIBLE * size
+        return bool((residual**2 <= self._tolerance * terms**2)[matters].all())
 
     def _further(self, x: Array, slope: Array) -> float:
         """Return how far the Lagrangian plus a slope may fall below its value at ``x``.
@@ -280,7 +320,7 @@ class _Solve:
         """
         units, residual = self.engine.units, np.abs(self._gradient + slope)
         share = max(norm(x / units) / np.sqrt(x.size), tuned.NEAR_ORIGIN)
-        reach = tuned.FULL_MOVE * np.maximum(np.abs(x), share * units)
+        reach = MOVE * np.maximum(np.abs(x), share * units)
         move = np.fmin(reach, residual / (2 * self.program.separable.curvature))
         return float(residual @ move) + self._margin_cost
 
@@ -310,9 +350,8 @@ class _Solve:
         slack = float(
             abs(self.rows.multipliers(now.y) @ self.local.constraints.values(self.centre))
         )
-        if (settled := error + slack <= self._tolerance * size < np.inf) or (
-            give_up and error < np.inf
-        ):
+        settled = error + slack <= self._tolerance * size < np.inf and self._balances(now, size)
+        if settled or (give_up and error < np.inf):
             # The loop remembers what it learns about a subproblem in its minimiser's point.
             self._keep(self._copy_of_centre(), self._at_centre, now, error)
         return settled
@@ -350,7 +389,17 @@ class _Solve:
     def _keep(self, u: Point, x: Array, now: Iterate, error: float) -> None:
         self.engine.last = now
         duals, multipliers = self.program.duals(now.y), self.rows.multipliers(now.y)
-        self.best = Minimiser(u, multipliers, lambda: duals, error, slacks=self.rows.slacks(x))
+        local, engine, residual = self.local, self.engine, self._dual_residual(u.z)
+        vector = -(self._slope_at(u.z)[: u.z.size] + multipliers @ local.jacobian)
+
+        def subgradient() -> Subgradient:
+            terms = engine.measure_terms(now)[: u.z.size]
+            return Subgradient(vector, terms, gap=error, error=residual)
+
+        slacks = self.rows.slacks(x)
+        self.best = Minimiser(
+            u, multipliers, lambda: duals, error, slacks=slacks, subgradient=subgradient
+        )
 
     def _widen_margins(self, x: Array) -> None:
         """Tighten each set that a point misses, so that the next points fall inside it."""
