@@ -26,7 +26,6 @@ from cvxpy_fpa.core.model import Facets, Model, Solution
 from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.core.subproblem import Subproblem
 from cvxpy_fpa.core.units import (
-    balanced_metric,
     diagonal_metric,
     equilibrating_metric,
     read_scaling,
@@ -161,7 +160,9 @@ class Formulation:
         blocks = self.rows.constraints.blocks
         constraints = [(block.function, ~np.asarray(block.two_sided)) for block in blocks]
         sets = islice(self.path.sets, tuned.MOST_FUNCTIONS)
-        constraints += [(compiler.function(i.expr), np.asarray(i.kind == "inequality")) for i in sets]
+        constraints += [
+            (compiler.function(i.expr), np.asarray(i.kind == "inequality")) for i in sets
+        ]
         functions: list[Any] = [function for function, _ in constraints]
         rivals = (
             compiler.assemble(1, parts.rough + parts.convex),
@@ -188,16 +189,7 @@ class Formulation:
         scaling = read(metric)
         if self._near is not None:
             return scaling.fitted_to(self._near, fit(scaling.strides(self._near) ** -2))
-        large = [p for p in compiler.products if p.entries >= tuned.LARGE_PRODUCT]
-        spanning = any(p.matrix.shape[1] == metric.size and p.squares.all() for p in large)
-        if spanning and self.form is Form.PROX:
-            return scaling  # its columns have given every coordinate a unit
-        rows = [compiler.assemble(1, parts.terms, self._slope)]
-        rows += filter(_has_cheap_jacobian, functions)
-        balanced = balanced_metric(rows, metric, scaling.length)
-        if np.array_equal(balanced, metric):
-            return scaling
-        return read(fit(balanced / np.median(balanced)))
+        return scaling
 
     def _subproblems(self, scaling: Scaling, in_c: Membership) -> tuple[Subproblem, Subproblem]:
         """Return the subproblem, and the same with no P1."""
@@ -220,6 +212,7 @@ class Formulation:
             self.bounds,
             in_c,
             scaling.length,
+            scaling.probes[0].z,
             options.solver,
             options.solver_opts,
             clock,
@@ -362,9 +355,3 @@ class Formulation:
                     "a SciPy sparse matrix in place of operator(...), or make the term smooth."
                 )
         return ConicParts(self.compiler, self._held, lifted, inequalities, cones)
-
-
-def _has_cheap_jacobian(function: Any) -> bool:
-    if function.size <= FEW_BUDGETS:
-        return True
-    return all(not p.matrix_free and p.entries < tuned.LARGE_PRODUCT / 2 for p in function.products)

@@ -18,6 +18,7 @@ cannot tell from zero. docs/architecture.md gives the reasons.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,12 +29,15 @@ from cvxpy_fpa.core.elastic_mode import LARGEST_PRICE, leverage
 from cvxpy_fpa.core.feasibility import is_feasible, row_scales
 from cvxpy_fpa.core.functions import ONE
 from cvxpy_fpa.core.model import Model, Solution
+from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.core.steps import Settings
 from cvxpy_fpa.core.subproblem import HeldKinks, LocalModel, Subgradient
 
 MOVE = 0.1  # share of each coordinate's size over which gradients and gains are measured
 PROBE = 1e-9  # relative move that measures curvature: local, and well above rounding
-NEGLIGIBLE = 1e-10  # a coordinate that moves the objective by less than this share need not balance
+NEGLIGIBLE = 1e-10  # a change of the objective below this share of its value or variation is none
+NOISE = 16 * EPSILON  # rounding errors in one evaluation of the objective
+RESOLVED = 1e-4  # the most that rounding may be of the objective's size at the data's scale
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,14 @@ class Certificate(NamedTuple):
     settled: bool
 
 
+class _Scales(NamedTuple):
+    """How far each coordinate may move, ``K``, and the gain that cannot be told from zero."""
+
+    lengths: Array
+    curvature: Array | float = 0.0
+    zero: float = 0.0
+
+
 REFUSED = Certificate(np.inf, False, False)
 
 
@@ -80,40 +92,40 @@ def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings
     if not model.convex and _has_unbounded_multipliers(model, local, rows):
         return REFUSED
 
+    value, magnitude = model.objective(x), model.magnitude(x)
+    size = min(abs(value), abs(value + model.constant))  # a constant excuses nothing
+    if EPSILON * magnitude > max(settings.tol * size, RESOLVED * model.typical_objective):
+        return REFUSED  # its terms cancel so far that the objective is rounding
+
     scaling, slopes = model.scaling, abs(local.jacobian)
-    r = np.abs(local.slope + rows @ local.jacobian + held.vector) + held.rounding
     terms = np.abs(local.slope) + np.abs(rows) @ slopes + np.maximum(held.terms, abs(held.vector))
     terms += multipliers.kinks.terms() if multipliers.kinks else 0.0
+    r = np.abs(local.slope + rows @ local.jacobian + held.vector)
+    rounding = held.rounding + EPSILON * terms
     inexact = held.error + (np.abs(rows) * _slackness(model, local)) @ slopes
-    gap, value = _duality_gap(model, x, multipliers), model.objective(x)
-    size = min(abs(value), abs(value + model.constant))  # a constant excuses nothing
-    cancelled = model.magnitude(x) + np.abs(rows) @ model.constraints.magnitudes(x)
-    if not _is_resolved(model, x, EPSILON * model.magnitude(x), settings.tol * size):
-        return REFUSED
+    gap = _duality_gap(model, x, multipliers)
 
-    def residual(sizes: Array, curvature: Array | float, gap: float, doubt: float) -> float:
-        """``doubt`` scales the allowance for what is not resolved."""
-        resolution = doubt * scaling.resolution(x, sizes)
-        unresolved = resolution * (terms + curvature)
-        zero = doubt * scaling.value_resolution(x, sizes, terms + unresolved, cancelled)
-        resolved = np.maximum(r - unresolved, 0)
-        gain = max(gap + MOVE * resolved @ sizes - zero, 0.0)
-        reach, scales = np.maximum(sizes, scaling.units), terms + MOVE * curvature
-        ratios = np.maximum(resolved / scales, (inexact / scales) ** 2)
-        matters = (resolved + inexact) * reach > NEGLIGIBLE * size + zero
-        return float(np.max([ratios[matters].max(initial=0), gain and np.divide(gain, size)]))
+    def residual(scales: _Scales, gap: float, doubt: float = 1.0) -> float:
+        """``doubt`` scales the allowances for what cannot be told from zero."""
+        lengths, curvature, zero = scales.lengths, scales.curvature, doubt * scales.zero
+        resolved = np.maximum(r - doubt * scaling.resolution(x) * curvature, 0)
+        gain = gap + MOVE * (resolved @ lengths + rounding @ np.minimum(lengths, 1)) - zero
+        reach = np.maximum(lengths, scaling.units)
+        matters = (resolved + rounding + inexact) * reach > NEGLIGIBLE * size + zero
+        own = (terms + MOVE * curvature)[matters]
+        balance = np.maximum((resolved + rounding)[matters] / own, (inexact[matters] / own) ** 2)
+        worst = np.max([balance.max(initial=0), 0.0 if gain <= 0 else np.divide(gain, size)])
+        return float(np.nan_to_num(worst, nan=np.inf))
 
     # Where convergence is slow, far more than the gap remains to be gained.
     strict_gap = gap / np.sqrt(settings.aim)
-    if residual(scaling.sizes(x), 0.0, strict_gap, 0.0) <= settings.aim:
-        return Certificate(residual(scaling.sizes(x), 0.0, gap, 0.0), True, True)
+    if residual(scales := _Scales(scaling.lengths(x)), strict_gap) <= settings.aim:
+        return Certificate(residual(scales, gap), True, True)
     if not (multipliers.kinks or _gradient(model, x, 0 * rows).any()):
         return Certificate(0.0, True, True)  # multipliers of zero are exact
-    sizes = _own_sizes(model, x, terms, settings.tol * size)
-    curvature = _curvature(model, x, rows, sizes)
-    found = float(np.nan_to_num(residual(sizes, curvature, gap, 1.0), nan=np.inf))
-    settled = residual(sizes, curvature, strict_gap, 1e-3) <= settings.aim
-    return Certificate(found, found <= settings.tol, settled)
+    scales = _measured_scales(model, x, rows, terms, settings.tol * size)
+    found, strict = residual(scales, gap), residual(scales, strict_gap, 1e-3)
+    return Certificate(found, found <= settings.tol, strict <= settings.aim)
 
 
 def _slackness(model: Model, local: LocalModel) -> Array:
@@ -153,19 +165,39 @@ def _duality_gap(model: Model, x: Point, multipliers: Multipliers) -> float:
     return abs(gap) + subgradient.gap if gap == gap else np.inf
 
 
-def _is_resolved(model: Model, x: Point, rounding: float, allowed: float) -> bool:
-    """Whether the objective's rounding is small beside its value, or beside its usual size."""
-    return rounding <= allowed or rounding <= MOVE**4 * model.typical_objective
+def _measured_scales(model: Model, x: Point, rows: Array, terms: Array, allowed: float) -> _Scales:
+    scaling, own = model.scaling, np.abs(x.z)
+    sizes, lengths = scaling.sizes(x), scaling.lengths(x)
+    # A tiny coordinate counts as zero only if zero would do as well.
+    if (tiny := (own > 0) & (own < sizes)).any():
+        rise = model.objective(Point(np.where(tiny, 0.0, x.z))) - model.objective(x)
+        if not rise <= allowed + terms @ (own * tiny) + EPSILON * model.typical_objective:
+            sizes, lengths = np.where(tiny, own, sizes), np.where(tiny, own, lengths)
+    zero = value_resolution(model.objective, x, lengths, scaling)
+    zero += NOISE * model.magnitude(x)
+    return _Scales(lengths, _curvature(model, x, rows, sizes), zero)
 
 
-def _own_sizes(model: Model, x: Point, terms: Array, allowed: float) -> Array:
-    """Return the coordinates' sizes. A tiny one counts as zero only if zero would do as well."""
-    sizes, own = model.scaling.sizes(x), np.abs(x.z)
-    tiny = (own > 0) & (own < sizes)
-    if not tiny.any():
-        return sizes
-    rise = model.objective(Point(np.where(tiny, 0.0, x.z))) - model.objective(x)
-    return sizes if rise <= allowed + terms @ (own * tiny) else np.where(tiny, own, sizes)
+def value_resolution(
+    function: Callable[[Point], float], x: Point, lengths: Array, scaling: Scaling
+) -> float:
+    """Return the change of a function's value near ``x`` that cannot be told from zero.
+
+    That is its change when the point is rounded, plus ten digits of its variation. The variation
+    is over the ``lengths`` up to one, so that a shift of the variables excuses nothing.
+    """
+
+    def change(move: Array) -> float:
+        ahead = Point(x.z + move * scaling.pattern)
+        function(ahead)  # so that its mirror needs no product
+        # Towards a pole the change is huge, and says nothing about the model.
+        least = np.fmin(*(abs(function(end) - here) for end in (ahead, x.towards(ahead, -1.0))))
+        return float(np.nan_to_num(least, nan=0.0, posinf=0.0))
+
+    here, unit = function(x), np.minimum(lengths, 1.0)
+    # No faster than a parabola, since an exponential would excuse anything.
+    variation = min(change(unit) or np.inf, change(1e-3 * unit) / 1e-6)
+    return NEGLIGIBLE * variation + change(scaling.resolution(x) * np.abs(x.z))
 
 
 def _curvature(model: Model, x: Point, rows: Array, sizes: Array) -> Array:

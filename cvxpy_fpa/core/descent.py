@@ -38,7 +38,7 @@ def descend(
             # Its steps are few and long, so any clear gain counts as having moved.
             gain = model.objective(start.point) - model.objective(x)
             taken += tuned.BARELY_MOVED * (gain > ending.solution.minimiser.error)
-        better = escape(model, x, ending.solution, parts, taken, settings.roams)
+        better = escape(model, x, ending.solution, parts, taken, settings)
         if better is None:
             return horizon.review(ending, x)
         x = better.point

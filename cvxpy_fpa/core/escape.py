@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, Point, norm
+from cvxpy_fpa.arrays import EPSILON, Array, Point, norm
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.acceleration import Acceleration
 from cvxpy_fpa.core.edges import adjacent_points
@@ -21,11 +21,11 @@ from cvxpy_fpa.core.presets import Parts
 from cvxpy_fpa.core.retraction import inside_domain, project, restore
 from cvxpy_fpa.core.spectral import leading_direction
 from cvxpy_fpa.core.step_size import StepSize
-from cvxpy_fpa.core.steps import Step
+from cvxpy_fpa.core.steps import Settings, Step
 
 
 def escape(
-    model: Model, x: Point, solution: Solution | None, parts: Parts, taken: int, roams: bool
+    model: Model, x: Point, solution: Solution | None, parts: Parts, taken: int, settings: Settings
 ) -> Step | None:
     """Return a clearly better point, if a jump or a few steps from near ``x`` reach one."""
     if model.convex or solution is None:
@@ -33,12 +33,37 @@ def escape(
     size = max(model.magnitude(x), tuned.ZERO_ESTIMATE * model.typical_objective)
     target = model.objective(x) - tuned.CLEAR_GAIN * size - tuned.TIE * solution.noise
     target -= solution.minimiser.error if model.inexact else 0.0
-    for point in _far_points(model, x, parts, roams):
+    if not model.inexact and (step := _fresh_step(model, x, solution, parts, size, settings.tol)):
+        return step
+    for point in _far_points(model, x, parts, settings.roams):
         if model.objective(point) < target and is_feasible(model, point):
             return Step(solution, point, 1.0, point, "escape")
     for offset, steps in _offsets(model, x, solution, parts, taken):
         if step := _probe(model, x, offset, parts, steps, target):
             return replace(step, kind="escape")
+    return None
+
+
+def _fresh_step(
+    model: Model, x: Point, last: Solution, parts: Parts, size: float, tol: float
+) -> Step | None:
+    """Confirm the certificate by a step whose scales are read at ``x``. Return it if it gains.
+
+    Each coordinate may move by about its own size, whatever the run's metric and step size were.
+    """
+    local = model.linearise(x, model.constraints.majorants(x))
+    lengths = np.where(x.z == 0, model.scaling.lengths(x), np.abs(x.z))
+    lengths = np.maximum(lengths, EPSILON * model.scaling.units)
+    curvature = replace(last.curvature, metric=lengths**-2)
+    beta, enough = 1 / size, tol * size
+    while (solution := model.solve(local, curvature, beta)) is not None:
+        needed = enough + solution.noise + solution.minimiser.error
+        if not solution.drop - solution.second_order_term > needed:
+            break
+        step = parts.retraction(solution)
+        if step is not None and model.objective(step.point) < model.objective(x) - needed:
+            return step
+        beta /= 10
     return None
 
 
@@ -70,7 +95,7 @@ def _offsets(
 ) -> Iterator[tuple[Array, int]]:
     """Yield moves off ``x``, each with the number of steps to take from there."""
     rng, scaling = np.random.default_rng(0), model.scaling
-    spread = max(scaling.spread(x), tuned.LEAST_STRIDE * scaling.length)
+    spread = max(scaling.distance(x), tuned.LEAST_STRIDE * scaling.length)
     small = x.z.size <= tuned.PROBED_UNKNOWNS
 
     def both_ways(directions: list[Array], radius: float) -> list[Array]:

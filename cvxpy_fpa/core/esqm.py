@@ -63,7 +63,7 @@ def esqm(
         if stuck or (not relaxed and progress(solution).distance <= settings.aim):
             ending = _verdict(model, slater, last, settings)
             if ending.stop is Stop.CONVERGED:
-                return ending
+                return horizon.review(ending, x)
             model.clock.check()  # a verdict that the limit cut short is no stall
             if stuck:
                 return ending

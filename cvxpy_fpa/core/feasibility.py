@@ -20,6 +20,8 @@ def row_scales(model: Model, local: LocalModel, point: Point) -> Array:
     scaling, terms, slopes = model.scaling, local.constraints.magnitudes(point), abs(local.jacobian)
     own = slopes @ np.abs(point.z)
     near_zero = slopes @ scaling.sizes(point) - own
+    if (solved := _met_by_the_solver(local.constraints)).any():
+        near_zero = np.where(solved, slopes @ scaling.variable_sizes(point), near_zero)
     if (own + near_zero > tuned.STEEP_ROW * terms).any():
         usual = abs(model.flat.linearise(model.interior or scaling.probes[1]).jacobian)
         at_units, at_point = (
@@ -32,13 +34,16 @@ def row_scales(model: Model, local: LocalModel, point: Point) -> Array:
 
 
 def tolerances(model: Model, constraints: Constraints) -> Array:
-    """Return the relative violation that each row may keep: rounding, or its solver's error.
+    """Return the relative violation that each row may keep: rounding, or its solver's error."""
+    return np.where(_met_by_the_solver(constraints), set_tolerance(model), tuned.ROUNDING)
 
-    A retraction can aim inside a row to make up for that error, unless the row has no interior.
+
+def _met_by_the_solver(constraints: Constraints) -> Array:
+    """Mark the rows that are held, or have no interior for a retraction to aim at.
+
     An equality has none, and neither has a kinked concave row such as a rank bound.
     """
-    thin = constraints.two_sided | (constraints.concave & constraints.kinked)
-    return np.where(constraints.held | thin, set_tolerance(model), tuned.ROUNDING)
+    return constraints.held | constraints.two_sided | (constraints.concave & constraints.kinked)
 
 
 def set_tolerance(model: Model) -> float:

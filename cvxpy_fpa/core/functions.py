@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -62,6 +62,9 @@ class AffineMap(Function, Protocol):
     def products(self) -> Sequence[Product]: ...
 
     def matrix(self) -> Matrix: ...
+
+    def gather(self) -> Any:
+        """Return it as a scaled selection, or None if it mixes coordinates."""
 
     def column_squares(self, row_weights: Array | None = None) -> Array: ...
 

@@ -221,7 +221,7 @@ class Model:
 
     def typical_near(self, x: Point) -> float:
         """Return `typical_objective`, or less if the objective varies less around ``x``."""
-        move = np.maximum(np.abs(x.z), self.scaling.units) * self.scaling.pattern
+        move = np.maximum(np.abs(self.scaling.offset(x)), self.scaling.units) * self.scaling.pattern
         return min(self.typical_objective, self.least_change(x, move)[0] or np.inf)
 
     @cached_property

@@ -56,7 +56,7 @@ class Momentum(Acceleration):
                 if not stride.exact:
                     continue
                 gain, noise = model.objective(x) - model.objective(step.point), step.solution.noise
-                if gain > noise or (stride.final and gain >= -noise * tuned.TIE):
+                if gain > noise or (stride.final and gain >= -noise):
                     sequence.idle, x = 0 if gain > noise else sequence.idle, step.point
                     yield step
         return x

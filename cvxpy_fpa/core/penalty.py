@@ -51,7 +51,7 @@ def penalised_guess(
         penalties = size * np.geomspace(tuned.FIRST_PENALTY, 1.0, tuned.EXACT_PENALTIES)
         x = _follow_exact(model, x, scales, own, penalties[int(haste * penalties.size) :])
     # A weak penalty need not keep the objective bounded.
-    return x if scaling.spread(x) <= tuned.FARTHEST_RELAXATION * scaling.longest else guess
+    return x if scaling.distance(x) <= tuned.FARTHEST_RELAXATION * scaling.longest else guess
 
 
 def _follow_exact(

@@ -40,7 +40,9 @@ def progress(solution: Solution, drop: float | None = None) -> Progress:
 def _estimate(solution: Solution, drop: float) -> Progress:
     model, curvature, x = solution.model, solution.curvature, solution.local.center
     span = np.sqrt(curvature.squared_length(model.scaling.units))
-    reach = max(np.sqrt(curvature.squared_length(x.z)), tuned.NEAR_ORIGIN * span)
+    reach = max(
+        np.sqrt(curvature.squared_length(model.scaling.offset(x))), tuned.NEAR_ORIGIN * span
+    )
     size = max(model.magnitude(x), tuned.ZERO_ESTIMATE * model.typical_objective)
     # The rows' gradient stands in for P1's subgradient. The cap is for degenerate multipliers.
     of_rows = curvature.dual_length(solution.row_gradient)

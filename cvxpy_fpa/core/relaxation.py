@@ -46,7 +46,7 @@ def _roughly_minimised(model: Model, x: Point, settings: Settings) -> Point | No
     with closing(fpa(model, x, parts)) as steps:
         for step in islice(steps, tuned.RELAXATION_STEPS):
             x = step.point
-            if model.scaling.spread(x) > tuned.FARTHEST_RELAXATION * model.scaling.longest:
+            if model.scaling.distance(x) > tuned.FARTHEST_RELAXATION * model.scaling.longest:
                 return _downhill(model, x)
             if progress(step.solution).distance <= own.aim or parts.acceleration.exhausted:
                 break

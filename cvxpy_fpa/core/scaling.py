@@ -7,12 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpy_fpa.arrays import EPSILON, Array, Point
+from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.core import parameters as tuned
 
 NEAR_ZERO = 1e-3  # below this share of its unit, a coordinate is measured against the unit
-ROUNDING, NOISE = 1e-13, 16 * EPSILON  # relative errors of a computed point, and of a sum
-TEN_DIGITS = 1e-10  # of a coordinate, or of one if it is larger: so a shift excuses nothing
+ROUNDING = 1e-13  # relative error of a computed point: a few hundred roundings
 BEYOND_THE_DATA = 1e4  # in the data's longest length
 
 
@@ -25,7 +24,8 @@ class Scaling:
     length, longest : float
         The size of a coordinate: the typical estimate, and the largest.
     probes : pair of Point
-        The origin, and a point with coordinates of the typical size.
+        The origin, and a point at the typical distance from it. The origin is zero, but for
+        coordinates that the objective holds far from there.
     starts : ndarray
         The first coordinate of each variable.
     """
@@ -81,23 +81,18 @@ class Scaling:
             point.memo[self] = np.maximum(np.abs(point.z), NEAR_ZERO * self.local_units(point))
         return point.memo[self]
 
-    def resolution(self, point: Point, sizes: Array) -> Array:
-        """Return the share of its size to which each coordinate counts as known.
+    def lengths(self, point: Point) -> Array:
+        """Return how far each coordinate may move: its own size, or near zero its whole unit."""
+        own = np.abs(point.z)
+        return np.where(own < self.sizes(point), self.local_units(point), own)
+
+    def resolution(self, point: Point) -> Array:
+        """Return the share of its size to which a computed coordinate is known.
 
         Far beyond the data it is none: there a slope that is lost to rounding may gain much.
         """
         longest = np.maximum(self.longest / np.sqrt(self.metric), self.units)
-        within = np.abs(point.z) <= BEYOND_THE_DATA * longest
-        return within * (ROUNDING + TEN_DIGITS / np.maximum(sizes, 1.0))
-
-    def value_resolution(self, point: Point, sizes: Array, slopes: Array, terms: float) -> float:
-        """Return the change of a value that cannot be told from zero.
-
-        The value is a sum of ``terms`` in all, and has these absolute ``slopes``.
-        """
-        near_zero = sizes == NEAR_ZERO * self.local_units(point)
-        lengths = np.where(near_zero, self.local_units(point), sizes)
-        return float(slopes @ (self.resolution(point, lengths) * lengths) + NOISE * terms)
+        return ROUNDING * (np.abs(self.offset(point)) <= BEYOND_THE_DATA * longest)
 
     def strides(self, point: Point) -> Array:
         """Return how far each coordinate moves in a long step: its size, or a share of its unit."""
@@ -111,12 +106,20 @@ class Scaling:
         """Return the point's length in the metric, per coordinate."""
         return float(np.sqrt(np.mean(self.metric * point.z**2))) if point.z.size else 0.0
 
+    def offset(self, point: Point) -> Array:
+        """Return the point's coordinates from the origin."""
+        return point.z - self.probes[0].z
+
+    def distance(self, point: Point) -> float:
+        """Return the point's `spread` about the origin."""
+        return self.spread(Point(self.offset(point)))
+
     def random_move(self, rng: np.random.Generator) -> Array:
         """Return a normal vector of unit size in the metric, in each coordinate."""
         return rng.standard_normal(self.metric.size) / np.sqrt(self.metric)
 
     def fitted_to(self, point: Point, metric: Array) -> Scaling:
         """Return the scaling with another metric, in which a point is of the typical length."""
-        length = float(np.sqrt(np.mean(metric * self.sizes(point) ** 2)))
+        length = float(np.sqrt(np.mean(metric * self.sizes(Point(self.offset(point))) ** 2)))
         longest = float(np.median(self.longest_units * np.sqrt(metric)))
         return replace(self, metric=metric, length=length, longest=longest)

@@ -72,7 +72,9 @@ class StepSize:
         """Return the first step size to try."""
         if self.beta is None:
             model, x = self.model, local.center
-            reach = max(map(curvature.squared_length, (x.z, model.scaling.units)))
+            reach = max(
+                map(curvature.squared_length, (model.scaling.offset(x), model.scaling.units))
+            )
             size = model.magnitude(x)
             if curvature.metric is not model.scaling.metric:
                 size = curvature.dual_length(local.slope) * np.sqrt(reach)

@@ -13,6 +13,9 @@ from cvxpy_fpa.core.constraints import Constraints
 from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.steps import STALLED, Ending, Step, Stop
 
+SHALLOW = 1e-5  # the default tolerance of an accelerated run
+LONG_RUN = 100  # iterates that cost more than a conic solver's search for a ray
+
 
 class Horizon:
     """Keeps the iterates that mark a run's way out, and tries the rays that continue it.
@@ -22,12 +25,14 @@ class Horizon:
 
     def __init__(self, model: Model, start: Point, is_proven: Callable[[], bool]) -> None:
         self.model, self.is_proven = model, is_proven
-        self.milestones, self.move, self.lingered = [start], start.z, 0
+        self.milestones, self.move, self.lingered, self.steps = [start], start.z, 0, 0
 
     def passed(self, step: Step) -> Ending | None:
         """Return an ending if this iterate shows that there is no point in going on."""
         model, x = self.model, step.point
-        self.move = x.z - step.solution.local.center.z
+        self.move, self.steps = x.z - step.solution.local.center.z, self.steps + 1
+        if self.steps == LONG_RUN and self.is_proven():
+            return Ending(Stop.DIVERGED)
         if model.objective(x) < -tuned.NEAR_OVERFLOW * max(model.typical_objective, 1.0):
             stop = self._along_rays(x, always=True)
             detail = "the objective nears overflow, and may be unbounded"
@@ -59,8 +64,10 @@ class Horizon:
         """Correct an ending by what lies beyond its point."""
         if ending.stop is not Stop.DIVERGED and _at_a_pole(self.model, x, ending.stop in STALLED):
             return Ending(Stop.SEEMS_UNBOUNDED)
+        # The paper's methods stop at a residual that a shallow ray can meet.
         if ending.stop not in STALLED:
-            return ending
+            doubtful = ending.stop is Stop.CONVERGED and ending.residual > SHALLOW
+            return Ending(Stop.DIVERGED) if doubtful and self.is_proven() else ending
         if self.is_proven():
             return Ending(Stop.DIVERGED)
         if stop := self._along_rays(x):
@@ -121,7 +128,7 @@ def _nearly_meets(constraints: Constraints, x: Point) -> bool:
 
 
 def _reach(model: Model, x: Point) -> float:
-    return max(model.scaling.spread(x), model.scaling.length)
+    return max(model.scaling.distance(x), model.scaling.length)
 
 
 def _keeps_falling(model: Model, points: Sequence[Point]) -> bool:

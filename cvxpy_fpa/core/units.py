@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Point, dense, norm
+from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import AffineMap, Function
 from cvxpy_fpa.core.scaling import Scaling
 
 IDLE = 1e4  # a limit this far beyond all other lengths in the data says nothing about the units
+FAR_TARGET = 1e2  # in typical lengths
 _LENGTHS = np.logspace(-14, 14, 29)
 
 
@@ -54,6 +54,7 @@ def read_scaling(
     bounds: tuple[Array, Array],
     metric: Array,
     starts: Array,
+    centre: Array | None = None,
 ) -> Scaling:
     """Return the scaling whose length is where the variables start to outweigh the constants.
 
@@ -61,7 +62,9 @@ def read_scaling(
     ``rivals`` balance. ``constraints`` come with a mask of their inequalities.
     """
     direction = np.abs(np.random.default_rng(0).standard_normal(metric.size)) + 0.2
-    origin, unit = Point(np.zeros(metric.size)), Point(direction / np.sqrt(metric))
+    direction /= np.sqrt(metric)
+    origin = Point(np.zeros(metric.size) if centre is None else centre)
+    unit = Point(origin.z + direction)
     inequalities = dict(constraints[: tuned.MOST_FUNCTIONS])
     maps = list(dict.fromkeys(inner for f in (*rivals, *inequalities) for inner in f.inner()))
     # In `square(x * y - c)` the constant lies deeper than the affine maps.
@@ -98,7 +101,7 @@ def read_scaling(
             )
         )
     # A bound that shuts out the origin, such as x >= 1e-6, says how small x is not.
-    limits = np.concatenate([-bounds[0], bounds[1]]) / np.tile(unit.z, 2)
+    limits = np.concatenate([origin.z - bounds[0], bounds[1] - origin.z]) / np.tile(direction, 2)
     limits = limits[np.isfinite(limits) & (limits > 0)]
     of_bounds = [float(np.median(limits))] if limits.size else []
     found, above = ([length for length in each if length] for each in (lengths, ceilings))
@@ -109,8 +112,26 @@ def read_scaling(
     longest = max(found, default=0.0)
     found = sorted(found + [length for length in of_bounds if length <= cap])
     typical = found[(len(found) - 1) // 2] if found else 1.0
+    if centre is None and (far := _far_targets(rivals[0], FAR_TARGET * typical * direction)).any():
+        return read_scaling(constraints, rivals, bounds, metric, starts, np.clip(far, *bounds))
     probes = (origin, origin.towards(unit, typical))
     return Scaling(metric, typical, max(typical, longest), bounds, probes, starts)
+
+
+def _far_targets(convex: Function, limits: Array) -> Array:
+    """Return ``c`` for each coordinate whose terms are all like ``abs(x - c)``, with ``c`` far out.
+
+    From zero, such a term would dwarf the rest of the objective, and every step would be short.
+    """
+    targets, near = np.zeros(limits.size), np.zeros(limits.size, dtype=bool)
+    for inner in convex.inner():
+        if (gather := inner.gather()) is not None and (used := gather.coef != 0).any():
+            own, index = -gather.offset[used] / gather.coef[used], gather.index[used]
+            targets[index] = own
+            near[index[np.abs(own) <= limits[index]]] = True
+    targets[near] = 0.0
+    pays = targets.any() and convex.value(Point(targets)) < convex.value(Point(0 * targets))
+    return targets * pays
 
 
 def _growth(
@@ -158,49 +179,3 @@ def _switch(test: Callable[[float], bool], decades: float = tuned.DECADES) -> fl
         middle = (low + high) / 2
         low, high = (middle, high) if test(10.0**middle) == at_low else (low, middle)
     return (low + high) / 2
-
-
-def balanced_metric(functions: Sequence[Function], metric: Array, length: float) -> Array:
-    """Lower the weights of coordinates that every row of these functions would ignore.
-
-    Such a coordinate has units far too small, and a test of criticality is blind to it.
-    """
-    rng = np.random.default_rng(0)
-    directions = rng.uniform(0.5, 1.5, (2, metric.size))
-    units = start = length / np.sqrt(metric)
-    growing = np.zeros(metric.size, dtype=bool)
-    for _ in range(tuned.BALANCING_ROUNDS):
-        wanted, shares = (
-            np.where(growing, tuned.ENOUGH_SHARE, tuned.NEGLIGIBLE_SHARE),
-            np.zeros(metric.size),
-        )
-        for direction in directions:
-            probe = Point(units * direction)
-            for function in functions:
-                shares = np.maximum(shares, _shares(function, probe, units))
-                if (shares >= wanted).all():
-                    return metric * (start / units) ** 2
-        growing = (shares < wanted) & (shares > 0)
-        if not np.isfinite(shares).all():
-            break
-        if not growing.any():
-            return metric * (start / units) ** 2
-        # The square root is exact for a quadratic, and cautious for a linear term.
-        units = units / np.sqrt(np.where(growing, shares, 1.0))
-    return metric
-
-
-def _shares(function: Function, point: Point, units: Array) -> Array:
-    """Return each coordinate's largest slope, as a share of the steepest in its row."""
-    jacobian = function.jacobian(point)
-    if function.size == 1:
-        slopes = np.abs(dense(jacobian)[0]) * units
-        return slopes / slopes.max() if np.count_nonzero(slopes) > 1 else 0 * units
-    entries = sp.coo_array(jacobian)
-    slopes = np.abs(entries.data) * units[entries.col]
-    steepest, shares = np.zeros(function.size), np.zeros(units.size)
-    np.maximum.at(steepest, entries.row, slopes)
-    # A row with one entry, such as a bound, compares nothing.
-    rivals = np.bincount(entries.row, slopes != 0, function.size)[entries.row] > 1
-    np.maximum.at(shares, entries.col[rivals], (slopes / steepest[entries.row])[rivals])
-    return shares

@@ -11,7 +11,7 @@ from cvxpy_fpa import compat
 from cvxpy_fpa.analysis import Analysis, Path, Role
 from cvxpy_fpa.analysis.formulation import Formulation
 from cvxpy_fpa.analysis.rows import Form, convex_side
-from cvxpy_fpa.arrays import Array, Point
+from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.subproblem import SubproblemFailure
@@ -127,7 +127,10 @@ class Choices:
 
         Clarabel looks for the ray whatever the ``solver`` is, since few solvers return one.
         """
-        options = self.options
+        options, objective = self.options, self.analysis.objective
+        signed = all(term.expr.is_nonneg() and (term.weights > 0).all() for term in objective.terms)
+        if signed and objective.affine.is_constant:
+            return False
         if options.solver != "CLARABEL":
             options = replace(options, solver="CLARABEL", solver_opts={})
             return Choices(self.analysis, self._chosen, options, self.clock).has_improving_ray

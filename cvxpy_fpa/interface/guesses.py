@@ -80,7 +80,7 @@ class Guess:
     def near(self, model: Model, centre: Point, rng: np.random.Generator) -> Point:
         """Return a point close enough to keep the centre's shape, but not its symmetries."""
         spread = rng.uniform(0.2, 1.0) if self.number else JITTER / 10
-        length = max(model.scaling.spread(centre), JITTER * model.scaling.length)
+        length = max(model.scaling.distance(centre), JITTER * model.scaling.length)
         return Point(centre.z + spread * length * model.scaling.random_move(rng))
 
     def point(
@@ -105,7 +105,8 @@ class Guess:
             # A saddle falls away on both sides, and a bound cuts the nearer one short.
             roomier = np.nan_to_num(np.sign((upper - centre) - (centre - lower)))
             default = centre + np.where(roomier == 0, default, roomier * np.abs(default))
-        return Point(np.where(missing, default, self.given))
+        origin = model.scaling.probes[0].z
+        return Point(np.where(missing, np.where(origin == 0, default, origin), self.given))
 
     def check_gradients(self, analysis: Analysis, x: Point) -> None:
         """Compare the gradients that the user wrote with their values, once."""
@@ -129,6 +130,7 @@ def _fresh(formulation: Formulation, rng: np.random.Generator) -> Array:
     """Return a random point: uniform between two bounds, and otherwise of about the data's size."""
     scaling, (lower, upper) = formulation.model.scaling, formulation.bounds
     z = scaling.length * 10 ** rng.uniform(-0.3, 0.7) * scaling.random_move(rng)
+    z += scaling.probes[0].z
     return np.where(np.isfinite(upper - lower), lower + (upper - lower) * rng.random(z.size), z)
 
 

@@ -88,6 +88,12 @@ class _Arrays(NamedTuple):
     columns: Array
 
 
+def _cost_unit(arrays: _Arrays, unit: float) -> float:
+    """Return the largest slope over a move of this unit."""
+    curvature = np.abs(arrays.hessian.data).max(initial=0)
+    return float(max(np.abs(arrays.slope).max(), unit * curvature)) or 1.0
+
+
 class ConicBackend:
     """Canonicalises once, and then edits the solver's arrays.
 
@@ -171,7 +177,7 @@ class ConicBackend:
     ) -> Answer:
         arrays, form = self._arrays(addition, last), self.form
         hessian, slope, matrix, offset, (zero, nonneg, *_), origin, columns = arrays
-        # Far inequalities are moved in. That changes nothing unless the solution comes near them.
+        # Far inequalities are moved in. That changes nothing unless one of them binds.
         lengths = np.zeros(offset.size)
         np.maximum.at(lengths, matrix.indices, np.abs(matrix.data))
         lengths[(lengths == 0) & (offset > 0)] = 1.0
@@ -180,7 +186,9 @@ class ConicBackend:
             limits = FAR * unit * lengths
             far = offset > limits
             move, duals = self._call(arrays, np.minimum(offset, limits), unit, settings)
-            if not ((matrix @ move)[far] > 0.9 * limits[far]).any():
+            # A row binds if its multiplier outweighs its slack, each in its own scale.
+            pressures = duals[far] * lengths[far] / _cost_unit(arrays, unit)
+            if (pressures <= np.abs(1 - (matrix @ move)[far] / limits[far])).all():
                 break
             self.clock.check()
             unit *= FAR
@@ -216,8 +224,7 @@ class ConicBackend:
     ) -> tuple[Array, Array]:
         """Return the move and the duals. The solver sees a move and a cost of about one."""
         form, matrix = self.form, arrays.matrix
-        cost = max(np.abs(arrays.slope).max(), unit * np.abs(arrays.hessian.data).max(initial=0))
-        cost = cost or 1.0
+        cost = _cost_unit(arrays, unit)
         scaled = arrays.hessian * (unit / cost), arrays.slope / cost, matrix, offset / unit
         if self.solver == "CLARABEL":
             small = matrix.nnz + arrays.hessian.nnz + form.dense_entries < SMALL_PROGRAM

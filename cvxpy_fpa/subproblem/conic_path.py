@@ -11,7 +11,14 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Point, scale_columns, scale_rows
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks, Subgradient, SubproblemFailure
+from cvxpy_fpa.core.subproblem import (
+    Curvature,
+    LocalModel,
+    Minimiser,
+    Slacks,
+    Subgradient,
+    SubproblemFailure,
+)
 from cvxpy_fpa.subproblem.backends import Addition, ConicBackend
 from cvxpy_fpa.subproblem.cone_program import ConeProgram, ConicParts
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
@@ -31,6 +38,7 @@ class ConicSetup:
     bounds: tuple[Array, Array]
     set_violation: Callable[[Point], float]
     length: float
+    origin: Array
     solver: str
     solver_opts: dict[str, Any]
     clock: Clock
@@ -75,7 +83,7 @@ class ConicSubproblem:
 
     def _prepare(self, center: Point) -> None:
         setup = self.setup
-        length = np.sqrt(np.mean(self.metric * center.z**2))
+        length = np.sqrt(np.mean(self.metric * (center.z - setup.origin) ** 2))
         length = max(length, 1e-3 * setup.length) if length > 1e-5 * setup.length else setup.length
         if 1 / RESCALE_AFTER < length / self._length < RESCALE_AFTER:
             return
@@ -186,12 +194,18 @@ class ConicSubproblem:
     ) -> Minimiser:
         addition, place, norms = self._addition(local, curvature, beta, margins, loosening)
         program, polyhedron = self.program, self.setup.polyhedron
-        units, cost, size, known = program.units, program.cost_unit, program.units.size, program.w.size
+        units, cost, size, known = (
+            program.units,
+            program.cost_unit,
+            program.units.size,
+            program.w.size,
+        )
         answer = self.backend.solve(addition)
         solved = local.center.z + units * answer.step[:size]
         point = self._inside(Point(np.clip(solved, *self.setup.bounds)))
         of_sets, of_rows, _ = np.split(
-            cost * answer.multipliers[place] / norms, np.cumsum([polyhedron.size, local.values.size])
+            cost * answer.multipliers[place] / norms,
+            np.cumsum([polyhedron.size, local.values.size]),
         )
         of_rows = np.where(local.constraints.equality, of_rows, np.maximum(of_rows, 0))
 
@@ -200,7 +214,10 @@ class ConicSubproblem:
 
         def subgradient() -> Subgradient:
             found, bounds = answer.subgradient(), (addition.center + answer.step)[size:known]
-            vector, prices = cost * found.vector[:size] / units, of_rows[program.lift.row] * program.lift.data
+            vector, prices = (
+                cost * found.vector[:size] / units,
+                of_rows[program.lift.row] * program.lift.data,
+            )
             value = cost * (found.value or 0.0) + prices @ bounds + vector @ (point.z - solved)
             gap = cost * found.gap + np.abs(cost * found.vector[size:] + prices) @ np.abs(bounds)
             return Subgradient(vector, cost * np.asarray(found.terms)[:size] / units, value, gap)

@@ -164,7 +164,7 @@ class ProxLinearSubproblem:
         sizes = np.where(sizes > 0, sizes, np.nan_to_num(self._sizes, nan=1.0))
         if (np.abs(np.log(sizes / self._sizes)) < np.log(RESCALE_AFTER)).all():
             return
-        length = scaling.spread(Point(scaling.strides(x)))
+        length = scaling.spread(Point(scaling.strides(Point(scaling.offset(x)))))
         self._sizes, self._metric = sizes, (length / sizes) ** 2
         self._conic = ConicSubproblem(
             self._parts, self._setup, np.append(scaling.metric, self._metric)
@@ -201,6 +201,7 @@ class ProxLinearSubproblem:
         return replace(
             setup,
             polyhedron=wider,
+            origin=np.pad(setup.origin, (0, self.lifting.width - size)),
             bounds=self.lifting.compiler.layout.bounds(),
             set_violation=lambda point: setup.set_violation(Point(point.z[:size])),
             project=project and (lambda v: np.append(project(v[:size]), v[size:])),

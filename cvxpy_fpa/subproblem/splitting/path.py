@@ -4,16 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.certificate import MOVE, NEGLIGIBLE
+from cvxpy_fpa.core.certificate import MOVE, NEGLIGIBLE, NOISE, value_resolution
 from cvxpy_fpa.core.functions import Function
 from cvxpy_fpa.core.scaling import Scaling
-from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks, Subgradient, SubproblemFailure
+from cvxpy_fpa.core.subproblem import (
+    Curvature,
+    LocalModel,
+    Minimiser,
+    Slacks,
+    Subgradient,
+    SubproblemFailure,
+)
 from cvxpy_fpa.subproblem.splitting.admm import ADMM, Iterate
 from cvxpy_fpa.subproblem.splitting.finish import Finish
 from cvxpy_fpa.subproblem.splitting.linearised import LinearisedRows
@@ -63,23 +71,18 @@ class Engine:
         self.recovery = Recovery(program, units, setup.ties)
         self.last: Iterate | None = None
         self.finish = Finish(program, units, setup.clock) if program.piecewise_quadratic else None
-        self.terms, self._measured_at = np.zeros(units.size), 0
 
-    def measure_terms(self, now: Iterate) -> Array:
-        """Set ``terms``: for each unknown, a lower bound on the absolute terms in its gradient."""
+    def terms(self, now: Iterate) -> Array:
+        """Return for each unknown a lower bound on the absolute terms in its gradient."""
         stack, y = self.program.stack, now.y
         terms = np.abs(y[stack.sparse_rows]) @ abs(stack.sparse)
-        terms += np.sqrt(np.einsum("i,ij,ij->j", y[stack.dense_rows] ** 2, stack.dense, stack.dense))
+        terms += np.sqrt(
+            np.einsum("i,ij,ij->j", y[stack.dense_rows] ** 2, stack.dense, stack.dense)
+        )
         for part, rows in zip(stack.implicit, stack.implicit_rows, strict=True):
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, part.shape[0]))
             terms += np.max([np.abs(part.adjoint(own * y[rows])) for own in signs], axis=0)
-        self.terms = terms + np.abs(self.program.separable.gradient(now.x))
-        self._measured_at = self.admm.count
-        return self.terms
-
-    def keep_terms_current(self, now: Iterate) -> None:
-        if self.admm.count > 2 * self._measured_at:
-            self.measure_terms(now)
+        return terms + np.abs(self.program.separable.gradient(now.x))
 
 
 class SplittingSubproblem:
@@ -286,16 +289,27 @@ class _Solve:
         self.error = self._further(x, self._slope_at(u))
         self._dual_error = self.error - self._margin_cost
         self.error += sum(abs(now.y[b.rows] @ apart[b.rows]) for b in program.blocks)
-        self.engine.keep_terms_current(now)
         self.size = self._size_of(held, (linear := self._linear(u)) + self.rest)
         return self._lagrangian + linear
 
     def _size_of(self, held: float, others: float) -> float:
         """Return what errors are measured against, where the objective has these two parts."""
-        value, scaling, x = held + others, self.setup.scaling, self.centre
-        terms = self.engine.terms[: x.z.size] + np.abs(self.local.slope)
-        zero = scaling.value_resolution(x, scaling.sizes(x), terms, abs(held) + abs(others))
+        value, zero = held + others, self._zero + NOISE * (abs(held) + abs(others))
         return min(abs(value), abs(value + self.setup.constant)) + zero / self.setup.tolerance
+
+    @cached_property
+    def _zero(self) -> float:
+        """The error that the certificate cannot tell from zero, if the objective is near that."""
+        setup, x, slope = self.setup, self.centre, self.local.slope
+        value = setup.held(x) + self.rest
+        if min(abs(value), abs(value + setup.constant)) > 1e-3 * self.engine.size:
+            return 0.0
+        return value_resolution(
+            lambda point: setup.held(point) + float(slope @ (point.z - x.z)),
+            x,
+            setup.scaling.lengths(x),
+            setup.scaling,
+        )
 
     def _dual_residual(self, u: Array) -> Array:
         """Return how far minus the added terms' gradient is from the proxes' subgradient."""
@@ -304,11 +318,10 @@ class _Solve:
     def _balances(self, now: Iterate, size: float) -> bool:
         """Whether each coordinate's dual residual is small beside its own terms."""
         x, scaling = self.centre, self.setup.scaling
-        self.engine.measure_terms(now)
-        terms = self.engine.terms[: x.z.size] + np.abs(self.local.slope)
+        terms = self.engine.terms(now)[: x.z.size] + np.abs(self.local.slope)
         terms += MOVE * self.program.separable.curvature[: x.z.size] * scaling.sizes(x)
         residual = self._dual_residual(x.z)
-        matters = residual * np.maximum(np.abs(x.z), scaling.units) > NEGLIGIBLE * size
+        matters = residual * np.maximum(np.abs(x.z), scaling.units) > NEGLIGIBLE * size + self._zero
         return bool((residual**2 <= self._tolerance * terms**2)[matters].all())
 
     def _further(self, x: Array, slope: Array) -> float:
@@ -319,7 +332,8 @@ class _Solve:
         step pass for an accurate one.
         """
         units, residual = self.engine.units, np.abs(self._gradient + slope)
-        share = max(norm(x / units) / np.sqrt(x.size), tuned.NEAR_ORIGIN)
+        offset = x - np.pad(self.setup.scaling.probes[0].z, self._padding)
+        share = max(norm(offset / units) / np.sqrt(x.size), tuned.NEAR_ORIGIN)
         reach = MOVE * np.maximum(np.abs(x), share * units)
         move = np.fmin(reach, residual / (2 * self.program.separable.curvature))
         return float(residual @ move) + self._margin_cost
@@ -393,7 +407,7 @@ class _Solve:
         vector = -(self._slope_at(u.z)[: u.z.size] + multipliers @ local.jacobian)
 
         def subgradient() -> Subgradient:
-            terms = engine.measure_terms(now)[: u.z.size]
+            terms = engine.terms(now)[: u.z.size]
             return Subgradient(vector, terms, gap=error, error=residual)
 
         slacks = self.rows.slacks(x)
