@@ -5,8 +5,8 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
-from referee import violation
 from scipy.optimize import least_squares
+from support.referee import violation
 
 import cvxpy_fpa as fpa
 

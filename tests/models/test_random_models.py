@@ -3,7 +3,7 @@
 import os
 
 import pytest
-from referee_runner import count, table, verdict
+from support.referee_runner import count, table, verdict
 
 MODELS = int(os.environ.get("FPA_MODELS", "60"))
 SEED = int(os.environ.get("FPA_SEED", "0"))

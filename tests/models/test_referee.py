@@ -7,14 +7,14 @@ from itertools import islice
 import cvxpy as cp
 import numpy as np
 import pytest
-import referee_checks as checks
-from random_atoms import ATOMS
-from random_models import RandomModel
-from random_recipes import UNITS, Recipe, recipe
-from referee import judge
-from referee_runner import main, watchdog
-from referee_solvers import slsqp_gain
-from tidy_model import Rows, Term, TidyModel
+from support import referee_checks as checks
+from support.random_atoms import ATOMS
+from support.random_models import RandomModel
+from support.random_recipes import UNITS, Recipe, recipe
+from support.referee import judge
+from support.referee_runner import main, watchdog
+from support.referee_solvers import slsqp_gain
+from support.tidy_model import Rows, Term, TidyModel
 
 
 def tidy_model(cost, terms=(), rows=(), poles=-np.inf):
@@ -176,7 +176,7 @@ def test_the_runner_reports_a_failure_and_goes_on(monkeypatch, capsys):
         assert drawn != recipe(5, 8), "a false status"
         return [f"solved within {time_limit}"]
 
-    monkeypatch.setattr("referee_runner.judge", strict)
+    monkeypatch.setattr("support.referee_runner.judge", strict)
     assert main(["--seed", "5", "--first", "7", "--models", "3"]) == 1
     output = capsys.readouterr().out
     assert "model 8 of seed 5: a false status" in output and repr(recipe(5, 8)) in output

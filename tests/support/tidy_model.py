@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
-from random_atoms import ATOMS, CONVEX, ROUGH, Atom
+
+from .random_atoms import ATOMS, CONVEX, ROUGH, Atom
 
 
 @dataclass(frozen=True)

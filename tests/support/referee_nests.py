@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from referee_checks import DUAL_GAIN, GAIN
-from referee_solvers import true_gain
 from scipy.optimize import linprog
+
+from .referee_checks import DUAL_GAIN, GAIN
+from .referee_solvers import true_gain
 
 SAMPLES, RANDOM_MOVES = 40, 30
 # Shares of the neighbourhood: where gradients are sampled, and how far a move goes.

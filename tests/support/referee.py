@@ -1,17 +1,18 @@
-"""Solves random models and judges the answers. ``python tests/referee.py --help`` runs many."""
+"""Solves random models and judges the answers. See ``python -m tests.support.referee --help``."""
 
 import warnings
 
 import cvxpy as cp
 import numpy as np
-import referee_checks as checks
-from random_models import RandomModel
-from referee_checks import FAR, GAIN, NO_VERDICT, UNBOUNDED
-from referee_nests import check_nested_critical
 
 import cvxpy_fpa as fpa
 from cvxpy_fpa.analysis import analyse
 from cvxpy_fpa.arrays import Point
+
+from . import referee_checks as checks
+from .random_models import RandomModel
+from .referee_checks import FAR, GAIN, NO_VERDICT, UNBOUNDED
+from .referee_nests import check_nested_critical
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT)
 ITERATIONS = 3000
@@ -135,6 +136,6 @@ def judge(recipe, dual_factor=1, **options):
 
 
 if __name__ == "__main__":
-    from referee_runner import main
+    from .referee_runner import main
 
     raise SystemExit(main())

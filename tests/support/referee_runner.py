@@ -1,4 +1,4 @@
-"""Judges many random models, going on after failures. Run it as ``python tests/referee.py``."""
+"""The referee's command line: judges many random models, going on after failures."""
 
 import argparse
 import signal
@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import NamedTuple
 
-from random_recipes import RECIPES
-from referee import judge
+from .random_recipes import RECIPES
+from .referee import judge
 
 
 class Verdict(NamedTuple):

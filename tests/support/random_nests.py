@@ -6,7 +6,8 @@ the first axis and chooses its piece by real parts, so that the complex step dif
 
 import cvxpy as cp
 import numpy as np
-from random_atoms import log_sum_exp, smooth
+
+from .random_atoms import log_sum_exp, smooth
 
 DEPTH = 4
 LEAVES = ("plain", "shifted", "mixed")

@@ -3,8 +3,9 @@
 from dataclasses import dataclass, fields
 
 import numpy as np
-from random_atoms import COMPLEX, CONVEX, CURVED, MONOMIALS, POLES, SMOOTH
-from random_nests import DEPTH, draw_formula
+
+from .random_atoms import COMPLEX, CONVEX, CURVED, MONOMIALS, POLES, SMOOTH
+from .random_nests import DEPTH, draw_formula
 
 KINDS = ("convex",) * 3 + ("objective",) * 3 + ("constraints", "equalities", "poles") * 2
 ARGUMENTS = ("plain", "plain", "shifted", "scaled", "wide", "tall", "sparse")

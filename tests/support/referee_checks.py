@@ -2,7 +2,8 @@
 
 import cvxpy as cp
 import numpy as np
-from referee_solvers import descend_nearby, slsqp_gain, solve_convex, true_gain
+
+from .referee_solvers import descend_nearby, slsqp_gain, solve_convex, true_gain
 
 UNBOUNDED = (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
 NO_VERDICT = "Clarabel gave no verdict"

@@ -3,9 +3,10 @@
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from random_atoms import ATOMS, COMPLEX, CONVEX
-from random_nests import nested_atom
-from tidy_model import Cone, Rows, Term, TidyModel
+
+from .random_atoms import ATOMS, COMPLEX, CONVEX
+from .random_nests import nested_atom
+from .tidy_model import Cone, Rows, Term, TidyModel
 
 
 def real_form(matrix):
