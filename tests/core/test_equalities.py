@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support.descent import assert_descends
 
 import cvxpy_fpa as fpa
 from cvxpy_fpa.interface.dccp_start import procedure, search
@@ -179,8 +180,10 @@ def test_iterates_are_feasible_and_descend():
     iterates, (x,) = list(fpa.iterate(problem)), problem.variables()
     assert len(iterates) == problem.solver_stats.num_iters > 2
     assert_allclose([np.linalg.norm(it.values[x]) for it in iterates], 1, atol=1e-14)
+    assert_descends(problem, iterates)
     history = problem.solver_stats.extra_stats["history"]
-    assert (np.diff(history["objective"]) <= 0).all() and history["violation"].max() < 1e-14
+    assert list(history["objective"]) == [it.objective for it in iterates]
+    assert history["violation"].max() < 1e-14
     assert list(iterates[-1].multipliers) == problem.constraints
 
 

@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse as sp
 from dask.distributed import Client, LocalCluster
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from support.descent import assert_descends
 
 import cvxpy_fpa as fpa
 from cvxpy_fpa.analysis import model as analysis_model
@@ -65,7 +66,7 @@ def test_write_back_and_stats(subproblem, capsys):
     history = pd.DataFrame(extra["history"])
     assert list(history["k"]) == [step.k for step in seen] == list(range(1, stats.num_iters + 1))
     assert list(history["objective"]) == [step.objective for step in seen]
-    assert history["objective"].is_monotonic_decreasing
+    assert_descends(problem, seen)
     assert history["objective"].iloc[-1] == pytest.approx(value, rel=1e-12)
 
 

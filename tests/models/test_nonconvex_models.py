@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
+from support.descent import assert_descends
 from support.referee import violation
 
 import cvxpy_fpa as fpa
@@ -39,8 +40,7 @@ def solve(problem, **options):
     assert problem.status == "optimal"
     assert problem.objective.value == pytest.approx(value, abs=1e-9)
     assert violation(problem) < 1e-7
-    sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
-    assert (np.diff([sign * step.objective for step in seen]) <= 0).all()
+    assert_descends(problem, seen)
     final = {variable: variable.value for variable in problem.variables()}
     for values in [step.values for step in seen[:3] + seen[3::10]] + [final]:
         for variable, entries in values.items():

@@ -27,3 +27,7 @@ def test_random_models_keep_their_promises():
 )
 def test_models_that_few_seeds_draw(number):
     assert not verdict(41, number).failure
+
+
+def test_momentum_does_not_rise_once_the_objective_has_levelled_off():
+    assert not verdict(7, 138).failure

@@ -10,6 +10,7 @@ from cvxpy_fpa.analysis import analyse
 from cvxpy_fpa.arrays import Point
 
 from . import referee_checks as checks
+from .descent import assert_never_rises
 from .random_models import RandomModel
 from .referee_checks import FAR, GAIN, NO_VERDICT, UNBOUNDED
 from .referee_nests import check_nested_critical
@@ -49,8 +50,9 @@ def solve_and_watch(model, **options):
     model.move_to(model.start)
     problem.solve(method="fpa_retract", callback=seen.append, max_iter=ITERATIONS, **options)
     path = problem.solver_stats.extra_stats["subproblem"]
-    values = np.array([it.objective / model.unit for it in seen])
-    assert (values[1:] <= values[:-1]).all(), "the objective rose"
+    points = [model.point(it.values) for it in seen]
+    for values in ([tidy.value(z) for z in points], [it.objective / model.unit for it in seen]):
+        assert_never_rises(values, lambda k: tidy.size_before_cancelling(points[k]))
     claims = [
         (model.point(it.values), it.objective, f"iterate {it.k}")
         for it in seen[:: 1 + len(seen) // 12] + seen[-1:]

@@ -42,6 +42,12 @@ class Term:
     def gradient(self, z):
         return self.weight * self.twin.gradient(self.argument(z)) @ self.matrix
 
+    def size_before_cancelling(self, z):
+        """Return the value's size, and what the numbers summed in its argument are worth to it."""
+        summed = np.abs(self.matrix) @ np.abs(z) + np.abs(self.offset)
+        slopes = np.abs(self.weight * self.twin.gradient(self.argument(z)))
+        return abs(self.value(z)) + slopes @ summed
+
     def expression(self, step, centre, radius):
         """Return the term at ``centre + radius * step``, for a CVXPY variable ``step``."""
         argument = (self.matrix * radius) @ step + self.argument(centre)
@@ -122,6 +128,11 @@ class TidyModel:
     def size(self, z):
         """What a gain is measured against. It does not vanish when the terms cancel."""
         return 1 + abs(self.cost @ z) + sum(abs(term.value(z)) for term in self.terms)
+
+    def size_before_cancelling(self, z):
+        """What rounding is measured against. The one stands for the constants inside atoms."""
+        terms = sum(term.size_before_cancelling(z) for term in self.terms)
+        return 1 + np.abs(self.cost) @ np.abs(z) + terms
 
     def violation(self, z):
         """Return the largest relative violation, which is NaN outside a constraint's domain."""
