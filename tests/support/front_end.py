@@ -1,0 +1,17 @@
+"""The arrays that the loop sees, for tests of its parts."""
+
+import numpy as np
+
+from cvxpy_fpa.analysis import analyse
+from cvxpy_fpa.analysis.path import choose_path
+from cvxpy_fpa.clock import Clock
+from cvxpy_fpa.interface.choices import Choices
+from cvxpy_fpa.options import Options
+
+
+@np.errstate(all="ignore")
+def model_of(problem, **options):
+    """Return the `Model` that a solve with these options would begin with."""
+    analysis, options = analyse(problem), Options(**options)
+    path = choose_path(analysis, options.subproblem)
+    return Choices(analysis, path, options, Clock()).first().model
