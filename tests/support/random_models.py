@@ -27,7 +27,8 @@ def scaled(factor, expr):
 class RandomModel:
     """``problem`` is ``tidy`` with entries times ``scale`` and the objective times ``unit``.
 
-    Levels are set from a hidden point, so that most models have it as a planted feasible point.
+    The variables hold those entries plus ``origin``. Levels are set from a hidden point, so that
+    most models have it as a planted feasible point.
     """
 
     def __init__(self, recipe):
@@ -61,14 +62,14 @@ class RandomModel:
         """Return the variables' values, or those given, as a tidy point."""
         parts = [v.value if values is None else values[v] for v in self.variables]
         entries = [real_entries(part, self.recipe.is_complex) for part in parts]
-        return np.concatenate(entries) / self.scale
+        return (np.concatenate(entries) - self.origin) / self.scale
 
     def move_to(self, z):
         """Give the variables the values of a tidy point, or none."""
         for variable in self.variables:
             variable.value = None
         if z is not None:
-            raw = np.clip(z, self.tidy.lower, self.tidy.upper) * self.scale
+            raw = np.clip(z, self.tidy.lower, self.tidy.upper) * self.scale + self.origin
             parts = self._split(raw.view(complex) if self.recipe.is_complex else raw)
             for variable, part in zip(self.variables, parts, strict=True):
                 variable.value = part
@@ -110,18 +111,19 @@ class RandomModel:
         scale = np.repeat(self._unit("variables", len(self.sizes)), self.sizes)
         scale = self._unit("entries", scale.size) if "entries" in recipe.units else scale
         self.scale = np.repeat(scale, 1 + recipe.is_complex)
+        self.origin = recipe.shift * np.random.default_rng([recipe.seed, 2]).uniform(-1, 1, self.n)
         if recipe.is_complex:
             self.variables = [cp.Variable(shape, complex=True) for shape in recipe.shapes]
         else:
-            sides = zip(
-                *(self._split(side * scale) for side in (tidy.lower, tidy.upper)), strict=True
-            )
+            sides = [self._split(side * scale + self.origin) for side in (tidy.lower, tidy.upper)]
             self.variables = [
                 cp.Variable(low.shape, bounds=[low, high] if np.isfinite(low).any() else None)
-                for low, high in sides
+                for low, high in zip(*sides, strict=True)
             ]
         flats = [v if v.ndim == 1 else cp.vec(v, order="C") for v in self.variables]
         self.flat = flats[0] if len(flats) == 1 else cp.hstack(flats)
+        if recipe.shift:
+            self.flat = self.flat - self.origin
         if recipe.is_complex:
             self.complex_x = scaled(1 / scale, self.flat)
             self.flat = cp.vec(cp.vstack([cp.real(self.flat), cp.imag(self.flat)]), order="F")

@@ -21,7 +21,8 @@ class Recipe:
     """Terms are pairs of an atom's and an argument's name. A formula may stand for the atom.
 
     ``poles`` names atoms of a few entries, whose bounds lie ``clearance`` from the poles.
-    ``units`` names what is rescaled, by factors between 1e-6 and 1e6.
+    ``units`` names what is rescaled, by factors between 1e-6 and 1e6. ``shift`` is about how
+    far each entry of a real variable is moved.
     """
 
     shapes: tuple
@@ -39,6 +40,7 @@ class Recipe:
     maximise: bool = False
     is_complex: bool = False
     units: tuple = ()
+    shift: float = 0.0
     start: str = ""
 
     def __repr__(self):
@@ -121,6 +123,3 @@ def nested_recipe(seed, k):
         start=pick(("", "", "", "", "near", "far")),
         seed=int(rng.integers(10**6)),
     )
-
-
-RECIPES = {"flat": recipe, "nested": nested_recipe}

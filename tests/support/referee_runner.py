@@ -10,8 +10,12 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import NamedTuple
 
-from .random_recipes import RECIPES
+from .random_disguises import disguised_recipe
+from .random_recipes import nested_recipe, recipe
 from .referee import judge
+from .referee_disguises import judge_disguised
+
+RECIPES = {"flat": recipe, "nested": nested_recipe, "disguised": disguised_recipe}
 
 
 class Verdict(NamedTuple):
@@ -46,7 +50,9 @@ def verdict(seed, number, time_limit=None, kind="flat"):
     try:
         # A model takes two solves at most, and each may overrun a little.
         with watchdog(time_limit and 2 * time_limit + 10):
-            labels = judge(drawn, time_limit=time_limit)
+            labels = (judge_disguised if kind == "disguised" else judge)(
+                drawn, time_limit=time_limit
+            )
     except AssertionError as error:
         labels, failure = ["FAILED"], str(error) or traceback.format_exc(limit=-1)
     except Exception:
@@ -67,7 +73,12 @@ def main(arguments=None):
     """Return 1 if any model failed, and otherwise 0."""
     parser = argparse.ArgumentParser(description="Solve random models and judge the answers.")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--kind", choices=RECIPES, default="flat", help="sums of atoms, or nests")
+    parser.add_argument(
+        "--kind",
+        choices=RECIPES,
+        default="flat",
+        help="sums of atoms, nests, or convex models at misleading scales",
+    )
     parser.add_argument("--models", type=int, default=60, help="how many models")
     parser.add_argument("--first", type=int, default=0, help="the first model's number")
     parser.add_argument("--only", type=int, nargs="+", metavar="K", help="just these numbers")
