@@ -7,7 +7,14 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from support.random_disguises import FAMILIES, DisguisedModel, DisguisedRecipe, disguised_recipe
-from support.referee_disguises import HELD, WEAK, check_optimum, judge_answer, plain_answer
+from support.referee_disguises import (
+    HELD,
+    WEAK,
+    check_optimum,
+    judge_answer,
+    judge_disguised,
+    plain_answer,
+)
 from support.referee_runner import count, main, table, verdict
 
 SEED, EACH = int(os.environ.get("FPA_SEED", "0")), 7
@@ -24,6 +31,26 @@ def test_disguised_models_keep_their_promises(family):
     assert not failures, "\n".join(failures)
     # Weak statuses are honest, but a sample that is full of them would test nothing.
     assert counts[HELD] > counts[WEAK]
+
+
+RARE = {
+    "a bound of 1e7 before the first point": disguised_recipe(0, 114),
+    "a far square on the default path": disguised_recipe(0, 145),
+    "shifted exponentials": disguised_recipe(0, 163),
+    "a costly bound with splitting": disguised_recipe(0, 282),
+    "uneven columns without acceleration": disguised_recipe(0, 485),
+    "a box of 1e20 with splitting": replace(
+        disguised_recipe(0, 328), disguise="idle box", size=1e20
+    ),
+    "a box of 1e20 on the conic path": replace(
+        disguised_recipe(0, 488), disguise="idle box", size=1e20
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RARE)
+def test_disguises_that_few_seeds_draw(name):
+    assert judge_disguised(RARE[name])[0] in (HELD, WEAK)
 
 
 @pytest.mark.parametrize("disguise", DISGUISES)
