@@ -3,8 +3,9 @@
 from dataclasses import dataclass, fields
 
 import numpy as np
-from random_atoms import COMPLEX, CONVEX, CURVED, MONOMIALS, POLES, SMOOTH
-from random_nests import DEPTH, draw_formula
+
+from .random_atoms import COMPLEX, CONVEX, CURVED, MONOMIALS, POLES, SMOOTH
+from .random_nests import DEPTH, draw_formula
 
 KINDS = ("convex",) * 3 + ("objective",) * 3 + ("constraints", "equalities", "poles") * 2
 ARGUMENTS = ("plain", "plain", "shifted", "scaled", "wide", "tall", "sparse")
@@ -20,7 +21,8 @@ class Recipe:
     """Terms are pairs of an atom's and an argument's name. A formula may stand for the atom.
 
     ``poles`` names atoms of a few entries, whose bounds lie ``clearance`` from the poles.
-    ``units`` names what is rescaled, by factors between 1e-6 and 1e6.
+    ``units`` names what is rescaled, by factors between 1e-6 and 1e6. ``shift`` is about how
+    far each entry of a real variable is moved.
     """
 
     shapes: tuple
@@ -38,6 +40,7 @@ class Recipe:
     maximise: bool = False
     is_complex: bool = False
     units: tuple = ()
+    shift: float = 0.0
     start: str = ""
 
     def __repr__(self):
@@ -120,6 +123,3 @@ def nested_recipe(seed, k):
         start=pick(("", "", "", "", "near", "far")),
         seed=int(rng.integers(10**6)),
     )
-
-
-RECIPES = {"flat": recipe, "nested": nested_recipe}
