@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
-from cvxpy.lin_ops.lin_utils import get_id
+from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 from cvxpy.reductions.cone2cone.approx import OpRelEntrConeQuad_canon
@@ -24,6 +24,16 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy_fpa import kinds
 from cvxpy_fpa.arrays import Array, dense
 from cvxpy_fpa.errors import OptionError, too_deep
+
+
+def reserve_ids(owners: Iterable[Any]) -> None:
+    """Keep CVXPY from handing out the ids of these variables, Parameters or constraints again.
+
+    Each process counts from one, so an unpickled object may share its id with a new one.
+    """
+    highest = max((owner.id for owner in owners), default=0)
+    if highest >= ID_COUNTER.count:
+        ID_COUNTER.count = highest + 1
 
 
 def with_args(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
@@ -116,15 +126,15 @@ def store_result(
     values = {  # CVXPY leaves a diagonal variable sparse
         v: sp.diags_array(x.diagonal()) if v.attributes["diag"] else x for v, x in values.items()
     }
+    primal = {variable.id: array for variable, array in values.items()}
     for variable in problem.variables():
-        variable.save_value(values.get(variable))
+        variable.save_value(primal.get(variable.id))
     for constraint in problem.constraints:
         if constraint.id in duals:
             constraint.save_dual_value(duals[constraint.id])
         else:
             for dual in constraint.dual_variables:
                 dual.save_value(None)
-    primal = {variable.id: array for variable, array in values.items()}
     problem._solution = Solution(status, value, primal, dict(duals), {})
     problem._status, problem._value, problem._solver_stats = status, value, stats
 

@@ -9,7 +9,7 @@ import cvxpy as cp
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solvers.solver import Solver
 
-from cvxpy_fpa.compat import ConeForm, problem_data
+from cvxpy_fpa.compat import ConeForm, panics_as_errors, problem_data, reserve_ids
 
 
 class Cone(NamedTuple):
@@ -39,6 +39,7 @@ def to_log_space(problem: cp.Problem) -> tuple[cp.Problem, dict, dict, dict]:
 
     The three map the user's objects to those that stand for them.
     """
+    reserve_ids([*problem.variables(), *problem.parameters(), *problem.constraints])
     reduction = Dgp2Dcp()
     convex, inverse = reduction.apply(problem)
     methods, by_id = reduction.canon_methods, {c.id: c for c in convex.constraints}
@@ -59,7 +60,8 @@ def refusal_of(solver: Any, options: Mapping[str, Any]) -> Exception | None:
     problem = cp.Problem(cp.Minimize(x), [x >= 1])
     try:
         data, chain, _ = problem_data(problem, solver, {})
-        chain.solve_via_data(problem, data, solver_opts=dict(options))
+        with panics_as_errors():
+            chain.solve_via_data(problem, data, solver_opts=dict(options))
     except Exception as error:  # each solver has classes of its own
         return error
     return None

@@ -73,14 +73,15 @@ def leaves(nodes: Iterable[cp.Expression]) -> tuple[list[cp.Variable], list[cp.P
 
     CVXPY's own methods visit a shared node once for each path to it.
     """
-    variables, parameters = {}, {}
+    variables, parameters = dict[int, Any](), dict[int, Any]()
     for node in nodes:
         if is_subclass(type(node), Atom):
             for setting in settings(node):
-                parameters.update({p.id: p for p in setting.parameters()})
+                parameters.update({id(p): p for p in setting.parameters()})
         elif not is_subclass(type(node), cp.Constant):
-            variables.update({v.id: v for v in node.variables()})
-            parameters.update({p.id: p for p in node.parameters()})
+            for variable in node.variables():
+                variables.setdefault(variable.id, variable)
+            parameters.update({id(p): p for p in node.parameters()})
     return list(variables.values()), list(parameters.values())
 
 

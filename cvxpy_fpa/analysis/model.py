@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_fpa import compat
 from cvxpy_fpa.analysis.bent_cones import as_inequality
 from cvxpy_fpa.analysis.elimination import Elimination, eliminate
 from cvxpy_fpa.analysis.implied import Restriction, find_restrictions
@@ -23,7 +24,7 @@ from cvxpy_fpa.arrays import Array, dense
 from cvxpy_fpa.clock import Clock, checkpoint, watching
 from cvxpy_fpa.errors import DataError, ModelError, UnsetParameterError, require_problem, too_deep
 from cvxpy_fpa.oracles import Compiler, Layout, Term
-from cvxpy_fpa.trees import leaves, rebuild
+from cvxpy_fpa.trees import is_subclass, leaves, rebuild
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,7 @@ class _Reader:
         cost = problem.objective.expr
         self._cost, self._constraints = cost if self.sign > 0 else -cost, problem.constraints
         self._spelt: dict[int, Any] = {}
+        self._variables: dict[int, cp.Variable] = {}
         self._forms: list[Item] = []
         self._structure: _Structure | None = None
         self._memory: dict[str, Any] = {}
@@ -137,7 +139,20 @@ class _Reader:
         return self._last
 
     def _respell(self, expr: cp.Expression) -> cp.Expression:
-        return rebuild(expr, respell, self._spelt)
+        return rebuild(expr, self._spelling, self._spelt)
+
+    def _spelling(self, node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | None:
+        if is_subclass(type(node), cp.Variable):
+            # CVXPY knows a variable by its id, so the first object with that id stands for all.
+            first = self._variables.setdefault(node.id, node)
+            if first.shape != node.shape:
+                raise ModelError(
+                    f"The variables {first.name()} and {node.name()} have the same id, as can "
+                    "happen to one that was unpickled. Create all of them in one process."
+                )
+            node = first
+        better = respell(node, args)
+        return node if better is None and not args else better
 
     def _respelt(self, item: Item) -> Item:
         expr = self._respell(item.expr)
@@ -150,6 +165,7 @@ class _Reader:
             self._forms.append(as_inequality(item, self._respell))
         variables, parameters = leaves(node for node, _ in self._spelt.values())
         _require_continuous(variables)
+        compat.reserve_ids([*variables, *parameters, *self._constraints])
         forms = list(self._forms)
         for variable in variables:
             if variable.attributes["PSD"] or variable.attributes["NSD"]:

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_fpa import compat
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.errors import DataError, ModelError, OptionError, SolveError, quote
 from cvxpy_fpa.oracles import Compiler, Layout
@@ -41,6 +42,7 @@ class Comparison:
             *(v >> 0 for v in variables if v.attributes["PSD"]),
             *(v << 0 for v in variables if v.attributes["NSD"]),
         ]
+        compat.reserve_ids([*variables, *constraints, *(p for e in parts for p in e.parameters())])
         self.layout = Layout(variables)
         compiler = Compiler(self.layout)
         split = compiler.split(expression)
