@@ -227,7 +227,7 @@ def _exposed(node: Any, args: list[cp.Expression]) -> cp.Expression | None:
     if not args:
         return None
     if isinstance(node, kinds.dist_ratio):
-        return cp.norm2(args[0] - node.a) / cp.norm2(args[0] - node.b)
+        return cp.norm2(args[0] - args[1]) / cp.norm2(args[0] - args[2])
     if isinstance(node, kinds.condition_number):
         return cp.lambda_max(args[0]) / cp.lambda_min(args[0])
     if isinstance(node, kinds.gen_lambda_max) and not any(arg.is_complex() for arg in args):
