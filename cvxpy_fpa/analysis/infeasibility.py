@@ -103,6 +103,8 @@ def is_plainly_empty(analysis: Analysis) -> bool:
                 (upper, np.minimum, slope > 0),
             ):
                 tighten.at(bound, gather.index[rows], -offset[rows] / slope[rows])
+    if (lower == np.inf).any() or (upper == -np.inf).any():
+        return True
     crossed = lower > upper
     return bool((lower[crossed] - upper[crossed] >= MARGIN * np.abs(upper[crossed])).any())
 

@@ -111,7 +111,7 @@ class Elastic:
     def __init__(self, model: Model, scales: Array, depth: float) -> None:
         self.model, self.margins, inner = model, depth * scales, model.subproblem
         self.slacks = Slacks(sp.diags_array(scales, format="csr"))
-        self.accuracy, self.cheap = inner.accuracy, inner.cheap
+        self.accuracy, self.cheap, self.inexact = inner.accuracy, inner.cheap, model.inexact
         self.longest_step, self.systems = inner.longest_step, inner.systems
 
     def solve(

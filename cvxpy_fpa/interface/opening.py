@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxpy_fpa.analysis.formulation import Formulation
@@ -26,6 +27,8 @@ from cvxpy_fpa.interface.choices import Choices
 from cvxpy_fpa.interface.dccp_start.search import dccp_point
 from cvxpy_fpa.interface.guesses import Guess
 from cvxpy_fpa.interface.hints import Hints
+
+_NO_POINT = ("PrimalInfeasible", cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
 
 
 class Opening:
@@ -87,6 +90,8 @@ class Opening:
         model = first.model
         stalled = "stalled" in str(failure) or not model.failures
         if stalled or model.projection.accuracy < model.subproblem.accuracy or first.name == "prox":
+            return failure
+        if str(model.failures[-1]).endswith(_NO_POINT):  # a verdict on the model, though no proof
             return failure
         return SolveError(
             f"The conic solver failed before a feasible point was found: {model.failures[-1]}. "
