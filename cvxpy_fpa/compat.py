@@ -137,6 +137,7 @@ def store_result(
                 dual.save_value(None)
     problem._solution = Solution(status, value, primal, dict(duals), {})
     problem._status, problem._value, problem._solver_stats = status, value, stats
+    problem._compilation_time = stats.setup_time
 
 
 def check_clarabel_options(options: Mapping[str, Any]) -> None:

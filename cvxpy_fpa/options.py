@@ -39,7 +39,7 @@ _POSITIONAL = (
 )
 # These steer CVXPY's compiler and its bisection. The method uses neither on the user's problem.
 _HARMLESS = ("enforce_dpp", "ignore_dpp", "canon_backend", "nlp")
-_BISECTION = ("low", "high", "max_iters_interval_search")
+_BISECTION = ("low", "high", "eps", "max_iters", "max_iters_interval_search")
 
 
 class UnfitSolverError(OptionError, cp.SolverError):
