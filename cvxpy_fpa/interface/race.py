@@ -5,7 +5,7 @@ Each rule reads only objectives and counts of iterates, so no executor can chang
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +24,12 @@ def teachers(number: int) -> int:
     if number < tuned.FIRST_HOP or number % 2:
         return 0
     return number - min(number // tuned.HOP_LAG, tuned.LONGEST_LAG)
+
+
+def in_order_of_readiness(total: int) -> Iterator[int]:
+    """Yield the restarts' numbers: the fresh ones, and then those that wait for others."""
+    yield from (number for number in range(1, total) if not teachers(number))
+    yield from (number for number in range(1, total) if teachers(number))
 
 
 def centre(outcomes: Mapping[int, Outcome], number: int) -> Array | None:

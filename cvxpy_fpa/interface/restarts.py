@@ -54,7 +54,7 @@ class Starts:
         self._reruns: dict[int, BaseException] = {}
         self._hops: set[int] = set()
         self._refusal: Exception | None = None
-        self._out_of_time = False
+        self._out_of_time = self._too_late = False
         # With no objective, any feasible point is as good as another.
         aimless = not analysis.objective.terms and analysis.objective.affine.is_constant
         self._decisive = (*_DECISIVE, Stop.CONVERGED) if aimless else _DECISIVE
@@ -110,13 +110,17 @@ class Starts:
     def _first_turns(
         self, progress: Callable[[int, int, float], object] | None
     ) -> Generator[Iterate, None, None]:
-        waiting = sorted(range(1, self.total), key=race.teachers)[::-1]
+        waiting = race.in_order_of_readiness(self.total)
+        following = next(waiting, None)
         for number in range(self.total):
-            while self._has_executor and waiting and race.teachers(waiting[-1]) <= number:
-                self._submit(self._task(waiting.pop()))
+            while following and self._may_submit and race.teachers(following) <= number:
+                self._submit(self._task(following))
+                following = next(waiting, None)
             # A worker does not know the bar, so its result is judged here.
             task = replace(self._task(number), bar=race.bar(self._outcomes))
             yield from self._take(task)
+            if self._too_late:
+                return
             if progress is not None and self.total > 1:
                 lowest = min((o.value for o in self._outcomes.values()), default=np.inf)
                 progress(number + 1, self.total, self.sign * lowest)
@@ -134,8 +138,9 @@ class Starts:
             if turn.z is not None:
                 guess = Guess(self._given, number, paused_at=turn.z)
                 tasks.append(Task(guess, True, bar, turn.history))
-        for task in tasks if self._has_executor else ():
-            self._submit(task)
+        for task in tasks:
+            if self._may_submit:
+                self._submit(task)
         for task in tasks:
             yield from self._take(task)
             if self._is_decided():
@@ -152,13 +157,13 @@ class Starts:
         return Task(Guess(self._given, number, centre), self._races)
 
     @property
-    def _has_executor(self) -> bool:
-        return self.job.options.executor is not None and self._refusal is None
+    def _may_submit(self) -> bool:
+        usable = self.job.options.executor is not None and self._refusal is None
+        return usable and self.clock.remaining() >= 0
 
     def _submit(self, task: Task) -> None:
         try:
-            if self.clock.remaining() >= 0:
-                self._workers.submit(task)
+            self._workers.submit(task)
         except Exception as error:
             self._refusal = error
 
@@ -182,6 +187,7 @@ class Starts:
         number = task.guess.number
         if outcome is not None and task.races:
             outcome = race.judged(outcome, task.bar, self.sign, tuned.TURN if task.earlier else 0)
+        self._too_late |= outcome is None
         self._out_of_time |= outcome is None or outcome.stop is Stop.TIME_LIMIT
         if outcome is not None and (outcome.value < np.inf or not task.earlier):
             self._outcomes[number] = outcome
@@ -219,21 +225,25 @@ class Starts:
         known = self._unfinished | self._outcomes
         numbers = np.arange(self.total)
         values, iterations = np.full(self.total, np.nan), np.zeros(self.total, dtype=int)
-        reasons = dict.fromkeys(range(self.total), "skipped")
+        reasons, optimum = dict[int, str](), np.zeros(self.total, dtype=int)
         for number, outcome in known.items():
             values[number] = self.sign * outcome.value if outcome.value < np.inf else np.nan
             iterations[number], reasons[number] = len(outcome.history["k"]), outcome.stop.value
         reasons |= dict.fromkeys(self._errors, "failed")
+        words = np.array(["skipped", *reasons.values()])
+        stop_reason = np.full(self.total, words[0], words.dtype)
+        stop_reason[list(reasons)] = words[1:]
         ranks, best = race.ranks(known), known[winner]
+        optimum[list(ranks)] = list(ranks.values())
         return {
             "start": numbers,
             "objective": values,
-            "stop_reason": np.array(list(reasons.values())),
+            "stop_reason": stop_reason,
             "iterations": iterations,
             "rerun": np.isin(numbers, list(self._reruns)),
             "best": numbers == winner,
             "reached_best": self.sign * values <= best.value + best.resolution,
-            "optimum": np.array([ranks.get(number, 0) for number in range(self.total)]),
+            "optimum": optimum,
             "perturbed": np.isin(numbers, [number for number in known if number in self._hops]),
         }
 
