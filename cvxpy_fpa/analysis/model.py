@@ -108,12 +108,13 @@ class _Structure(NamedTuple):
     objective: cp.Expression
     forms: list[Item]
     parameters: list[cp.Parameter]
+    spelt: dict[int, Any]
 
 
 class _Reader:
     """Reads one problem. It keeps each finished step, so an interrupted reading resumes."""
 
-    def __init__(self, problem: cp.Problem) -> None:
+    def __init__(self, problem: cp.Problem, memory: dict[str, Any]) -> None:
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         cost = problem.objective.expr
         self._cost, self._constraints = cost if self.sign > 0 else -cost, problem.constraints
@@ -121,22 +122,35 @@ class _Reader:
         self._variables: dict[int, cp.Variable] = {}
         self._forms: list[Item] = []
         self._structure: _Structure | None = None
-        self._memory: dict[str, Any] = {}
+        self.memory = memory
         # What follows holds for these values of the Parameters only.
         self._values: list[Array] | None = None
         self._plans: list[Elimination | None] = []
         self._roles: dict[Item, Item] = {}
         self._last: Analysis | None = None
+        self._needed = np.inf
 
     def analysis(self) -> Analysis:
         structure = self._structure = self._structure or self._read_structure()
         values = [_value_of(parameter) for parameter in structure.parameters]
         if self._values is None or not all(map(np.array_equal, values, self._values)):
-            structure.splitter.compiler.refresh()
+            structure.splitter.refresh()
+            self._spelt = dict(structure.spelt)
             self._values, self._plans, self._roles, self._last = values, [], {}, None
         if self._last is None:
-            self._last = replace(self._read(structure), parameters=values)
+            self._last, self._needed = replace(self._read(structure), parameters=values), np.inf
         return self._last
+
+    def is_cluttered(self) -> bool:
+        """Whether repeated solves have left more expressions behind than the model has.
+
+        Those of the first solve do not count, as the analysis still needs them.
+        """
+        if self._last is None or self._structure is None:
+            return False
+        count = self._last.compiler.by_products
+        self._needed = min(self._needed, count)
+        return count - self._needed > len(self._structure.spelt)
 
     def _respell(self, expr: cp.Expression) -> cp.Expression:
         return rebuild(expr, self._spelling, self._spelt)
@@ -171,10 +185,12 @@ class _Reader:
             if variable.attributes["PSD"] or variable.attributes["NSD"]:
                 signed = variable if variable.attributes["PSD"] else -variable
                 forms.append(Item("psd", signed, f"the attribute of {variable.name()}"))
-        return _Structure(Splitter(Compiler(Layout(variables))), objective, forms, parameters)
+        compiler = Compiler(Layout(variables))
+        compiler.settle([objective, *(item.expr for item in forms)])
+        return _Structure(Splitter(compiler), objective, forms, parameters, self._spelt)
 
     def _read(self, structure: _Structure) -> Analysis:
-        splitter, objective, forms, _ = structure
+        splitter, objective, forms, *_ = structure
         if not self._plans:
             has_gauge = any(item.gauge is not None for item in forms)
             self._plans = [None if has_gauge else eliminate(objective, forms, splitter.compiler)]
@@ -221,7 +237,7 @@ class _Reader:
         for product in splitter.compiler.products:
             if product.matrix_free:
                 product.matrix.check_adjoint()
-        return Analysis(splitter, self.sign, parts, items, restrictions, elimination, self._memory)
+        return Analysis(splitter, self.sign, parts, items, restrictions, elimination, self.memory)
 
 
 def _bends_plain_rows(elimination: Elimination, shorter: Analysis) -> bool:
@@ -255,7 +271,9 @@ def analyse(problem: cp.Problem, reuse: bool = True, clock: Clock | None = None)
     reader = _READERS.get(problem) if reuse else None
     with np.errstate(all="ignore"), watching(clock):
         try:
-            reader = reader or _Reader(problem)
+            # Not a refresh, since a run that is under way may still use the old analysis.
+            if reader is None or reader.is_cluttered():
+                reader = _Reader(problem, reader.memory if reader else {})
             if reuse:
                 _READERS[problem] = reader
             return reader.analysis()

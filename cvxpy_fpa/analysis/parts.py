@@ -68,6 +68,11 @@ class Splitter:
                 self._traits[id(node)] = (node, self._judge(node))
         return self._traits[id(expr)][1]
 
+    def refresh(self) -> None:
+        """Forget what the compiler forgets."""
+        self.compiler.refresh()
+        self._traits = {k: v for k, v in self._traits.items() if self.compiler.knows(v[0])}
+
     def _judge(self, node: cp.Expression) -> Traits:
         varies, smooth, conic = is_subclass(type(node), cp.Variable), True, True
         for child in children(node):

@@ -28,6 +28,10 @@ class Hints:
         values = [np.ravel(v) for v in analysis.parameters if v.size <= LARGEST_PARAMETER]
         self._parameters = np.concatenate([np.empty(0, complex), *values]).view(float)
         self.slater: Point | None = self._memory.get("slater") if guess.warm else None
+        if self.slater is not None:
+            # A product with an earlier value of a Parameter would keep that matrix alive.
+            current, known = set(analysis.compiler.products), self.slater.products
+            self.slater.products = {key: known[key] for key in known if key in current}
         trail: list[_Solved] = self._memory.get("trail", [])
         resumes = guess.warm and trail and np.allclose(trail[-1].z, guess.given, 1e-12, 0)
         self._trail = trail if resumes else []

@@ -138,8 +138,20 @@ class Compiler:
         """Return the concatenation of the functions' flat values, evaluated as one."""
         return self._graph.function(concatenate([function.form for function in functions]))
 
+    def settle(self, roots: Iterable[cp.Expression]) -> None:
+        """Take these expressions for the model. Any other is a by-product of one solve."""
+        self._translator.constants.settle(roots)
+
+    @property
+    def by_products(self) -> int:
+        """The number of expressions that were first seen after `settle`, and are still held."""
+        return self._translator.constants.by_products
+
+    def knows(self, expr: cp.Expression) -> bool:
+        return self._translator.constants.knows(expr)
+
     def refresh(self) -> None:
-        """Forget everything that depends on a Parameter, and keep the rest."""
+        """Forget everything that depends on a Parameter, and the by-products. Keep the rest."""
         self._translator.refresh()
 
     def _expand(self, form: Form) -> tuple[Form, list[tuple[int, Array]]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -37,14 +38,36 @@ def _inputs(expr: cp.Expression) -> list[cp.Expression]:
 
 
 class Constants:
-    """Knows which expressions are constant, and folds each at most once, on demand."""
+    """Knows which expressions are constant, and folds each at most once, on demand.
+
+    Attributes
+    ----------
+    transient : set of int
+        The ids of the expressions that `refresh` forgets: those that depend on a Parameter, and
+        those first seen after `settle`.
+    """
 
     def __init__(self) -> None:
         # Holding the expressions keeps their ids from being reused.
         self._seen: dict[int, cp.Expression] = {}
         self._varying: set[int] = set()
         self._values: dict[int, Any] = {}
-        self.parametric: set[int] = set()
+        self.transient: set[int] = set()
+        self._lasting: int | None = None
+
+    def settle(self, roots: Iterable[cp.Expression]) -> None:
+        """Take these expressions for the model. Any other is a by-product of one solve."""
+        for root in roots:
+            self.is_constant(root)
+        self._lasting = len(self._seen)
+
+    def knows(self, expr: cp.Expression) -> bool:
+        return id(expr) in self._seen
+
+    @property
+    def by_products(self) -> int:
+        """The number of expressions first seen after `settle`."""
+        return 0 if self._lasting is None else len(self._seen) - self._lasting
 
     def is_constant(self, root: cp.Expression) -> bool:
         """Return whether an expression has no variables."""
@@ -65,12 +88,14 @@ class Constants:
                 self.is_constant(setting)
             if not self._varying.isdisjoint(map(id, expr.args)):
                 self._varying.add(key)
-            if self.parametric and not self.parametric.isdisjoint(map(id, expr.args + held)):
-                self.parametric.add(key)
+            if self.transient and not self.transient.isdisjoint(map(id, expr.args + held)):
+                self.transient.add(key)
         elif is_subclass(kind, cp.Parameter):
-            self.parametric.add(key)
+            self.transient.add(key)
         elif not is_subclass(kind, cp.Constant):
             self._varying.add(key)
+        if self._lasting is not None:
+            self.transient.add(key)
         self._seen[key] = expr
 
     def raw(self, root: cp.Expression) -> Any:
@@ -141,9 +166,13 @@ class Constants:
                 return factor, expr, transposed
 
     def refresh(self) -> None:
-        """Forget the values that depend on a Parameter."""
-        for key in self.parametric:
+        """Forget the values that depend on a Parameter, and the by-products altogether."""
+        for key in self.transient:
             self._values.pop(key, None)
+        for _ in range(self.by_products):
+            key, _ = self._seen.popitem()
+            self._varying.discard(key)
+            self.transient.discard(key)
 
 
 def _read(leaf: cp.Expression) -> Any:

@@ -27,15 +27,15 @@ class Graph:
 
     Attributes
     ----------
-    parametric : bool
-        Whether the nodes being made depend on a Parameter, so that `refresh` drops them.
+    transient : bool
+        Whether `refresh` drops the nodes being made.
     """
 
     def __init__(self, size: int) -> None:
         self.sources: dict[int, Source] = {0: Source((size,), False, [])}
-        self.parametric = False
+        self.transient = False
         self._numbers = itertools.count(1)
-        self._transient: set[int] = set()
+        self._dropped: set[int] = set()
         self._squares: dict[Hashable, Array] = {}
 
     def function(self, form: Form) -> Function:
@@ -46,8 +46,8 @@ class Graph:
         """Keep a node, and return its number."""
         number = next(self._numbers)
         self.sources[number] = node
-        if self.parametric:
-            self._transient.add(number)
+        if self.transient:
+            self._dropped.add(number)
         return number
 
     def add(self, node: Source) -> Form:
@@ -55,9 +55,9 @@ class Graph:
         return Form.source(self.number(node), node.shape, node.is_complex)
 
     def refresh(self) -> None:
-        """Drop the nodes that depend on a Parameter. Existing functions keep theirs."""
-        self.sources = {k: node for k, node in self.sources.items() if k not in self._transient}
-        self._transient.clear()
+        """Drop the transient nodes. Existing functions keep theirs."""
+        self.sources = {k: node for k, node in self.sources.items() if k not in self._dropped}
+        self._dropped.clear()
 
     def take(self, form: Form, positions: Array) -> Form:
         """Return `Form.take`, in space linear in the sizes."""

@@ -72,13 +72,14 @@ class Translator:
         return self._functions[id(expr)]
 
     def refresh(self) -> None:
-        """Forget everything that depends on a Parameter."""
-        stale = self.constants.parametric
+        """Forget everything that depends on a Parameter, and the by-products of past solves."""
+        stale = self.constants.transient
         for key in stale:
             self._forms.pop(key, None)
             self._functions.pop(key, None)
         self._products = {k: v for k, v in self._products.items() if stale.isdisjoint(k[:2])}
         self._entries = {k: v for k, v in self._entries.items() if k[0] not in stale}
+        self._entangled -= stale
         self.constants.refresh()
         self.graph.refresh()
 
@@ -94,7 +95,7 @@ class Translator:
             return forms[id(root)]
         with np.errstate(all="ignore"):
             for expr in walk(root, forms, constants.varying_arguments):
-                self.graph.parametric = id(expr) in constants.parametric
+                self.graph.transient = id(expr) in constants.transient
                 scalar = None if expr.shape else self._translate_scalar(expr)
                 forms[id(expr)] = scalar or self._translate(expr)
         return forms[id(root)]
@@ -203,14 +204,14 @@ class Translator:
             matrix = doubles(matrix)[None] if core.ndim == 1 else matrix.T if flipped else matrix
             # X @ A is (A.T @ X.T).T
             swap = not on_left and operand.ndim == 2
-            parametric, stale = self.graph.parametric, self.constants.parametric
-            self.graph.parametric = not stale.isdisjoint(key[:2])
+            transient, stale = self.graph.transient, self.constants.transient
+            self.graph.transient = not stale.isdisjoint(key[:2])
             lasting = None if id(core) in stale else (id(core), flipped)
             form = self.graph.matmul(
                 matrix, form.take(form.positions.T) if swap else form, core, lasting
             )
             self._products[key] = form.take(form.positions.T) if swap else form
-            self.graph.parametric = parametric
+            self.graph.transient = transient
         return self._products[key] if scale == 1 else self._products[key].scale(scale)
 
     def _batched_matmul(self, atom: cp.Expression, on_left: bool) -> Form:
