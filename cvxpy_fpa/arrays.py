@@ -15,6 +15,7 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy CSR array
 
 EPSILON = float(np.finfo(float).eps)
+LARGEST = float(np.sqrt(np.finfo(float).max))  # beyond it, squares overflow
 
 
 class Point:
@@ -81,6 +82,11 @@ def doubles(value: Any) -> Array:
     """Return a number, an array or a sparse matrix as an array of doubles, real or complex."""
     array = value.toarray() if sp.issparse(value) else np.asarray(value)
     return np.asarray(array, dtype=complex if array.dtype.kind == "c" else float)
+
+
+def unwrapped(value: Any) -> Any:
+    """Return the number in an array of one entry, which CVXPY takes for a scalar, or the value."""
+    return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:

@@ -22,7 +22,7 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from cvxpy_fpa import kinds
-from cvxpy_fpa.arrays import Array, dense
+from cvxpy_fpa.arrays import EPSILON, Array, dense
 from cvxpy_fpa.errors import OptionError, too_deep
 
 
@@ -47,7 +47,31 @@ def constraint_like(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.
     """Return a constraint of the same kind on other arguments, with an id of its own."""
     result = constraint.copy(args)
     result.id = get_id()
+    if isinstance(constraint, kinds.PowConeND):
+        result.alpha = cp.Constant(cone_exponents(constraint))
     return result
+
+
+def cone_exponents(cone: cp.Constraint) -> Array:
+    """Return a ``PowConeND``'s exponents with sums of exactly one.
+
+    CVXPY allows an error of 1e-6, and Clarabel panics at more than rounding.
+    """
+    given = dense(cone.alpha.value)
+    # Multiples of epsilon add up without rounding, in any order.
+    counts = np.ceil(given / given.sum(cone.axis, keepdims=True) / EPSILON)
+    largest = counts.argmax(cone.axis, keepdims=True)
+    excess = counts.sum(cone.axis, keepdims=True) - 1 / EPSILON
+    reduced = np.take_along_axis(counts, largest, cone.axis) - excess
+    np.put_along_axis(counts, largest, reduced, cone.axis)
+    return counts * EPSILON
+
+
+def dual_array(dual: Any) -> Array:
+    """Return a dual as an array that can be scaled. One in several parts holds them as objects."""
+    if isinstance(dual, list | tuple) and any(map(np.ndim, dual)):
+        return np.fromiter(map(np.asarray, dual), object)
+    return np.asarray(dual)
 
 
 def operator_entropy_cones(cone: cp.Constraint, args: list[cp.Expression]) -> list[cp.Constraint]:
@@ -129,13 +153,14 @@ def store_result(
     primal = {variable.id: array for variable, array in values.items()}
     for variable in problem.variables():
         variable.save_value(primal.get(variable.id))
+    duals = {k: list(d) if getattr(d, "dtype", None) == "O" else d for k, d in duals.items()}
     for constraint in problem.constraints:
         if constraint.id in duals:
             constraint.save_dual_value(duals[constraint.id])
         else:
             for dual in constraint.dual_variables:
                 dual.save_value(None)
-    problem._solution = Solution(status, value, primal, dict(duals), {})
+    problem._solution = Solution(status, value, primal, duals, {})
     problem._status, problem._value, problem._solver_stats = status, value, stats
     problem._compilation_time = stats.setup_time
 

@@ -1,9 +1,15 @@
 """The package's errors. Each message names the cause and the way out."""
 
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import cvxpy as cp
 from cvxpy.error import DCPError, ParameterError, SolverError
 
 from cvxpy_fpa.formulas import formula
+
+_LIBRARIES = {"contextlib", "cvxpy", "cvxpy_fpa", "dccp", "functools", "numpy", "scipy"}
 
 
 class FPAError(Exception):
@@ -32,6 +38,23 @@ class SolveError(FPAError, SolverError):
 
 class MissingExtraError(FPAError, ImportError):
     """An optional dependency is not installed."""
+
+
+@contextmanager
+def breakdowns_explained() -> Iterator[None]:
+    """Raise `SolveError` where the method's own arithmetic fails. The user's errors pass."""
+    try:
+        yield
+    except (ArithmeticError, ValueError) as error:  # LinAlgError is a ValueError
+        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+        packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames}
+        if isinstance(error, FPAError) or not packages <= _LIBRARIES:
+            raise
+        raise SolveError(
+            f"The method's arithmetic broke down ({type(error).__name__}: {quote(error)}). The "
+            "usual cause is a value beyond the range of doubles, such as a power of large data. "
+            "Restate the model in units that bring its numbers nearer to one."
+        ) from error
 
 
 def require_problem(problem: object) -> None:

@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_fpa import compat
+from cvxpy_fpa.arrays import unwrapped
 from cvxpy_fpa.compat_reductions import is_solver, refusal_of
 from cvxpy_fpa.core.steps import Settings
 from cvxpy_fpa.errors import OptionError
@@ -152,7 +153,7 @@ def read_options(given: Mapping[str, Any], method: str) -> Options:
         if name not in _RULES:
             others[name] = value
         elif value is not None:
-            is_valid, expected = _RULES[name]
+            (is_valid, expected), value = _RULES[name], unwrapped(value)
             if not is_valid(value):
                 raise OptionError(f"{name} must be {expected}, not {value!r:.60}.")
             chosen[name] = int(value) if _RULES[name] is _COUNT else value

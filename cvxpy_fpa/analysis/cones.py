@@ -85,7 +85,7 @@ def _power_3d(cone: Any, x: Array, y: Array, z: Array) -> float:
 
 
 def _power_nd(cone: Any, bases: Array, z: Array) -> float:
-    return _power(bases, z, cone.alpha.value, cone.axis)
+    return _power(bases, z, compat.cone_exponents(cone), cone.axis)
 
 
 def _quadrature_log(cone: Any, ratio: Array) -> Array:

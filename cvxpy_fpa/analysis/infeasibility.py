@@ -169,7 +169,8 @@ def _is_out_of_reach(budget: SquaresBudget, size: int, clock: Clock) -> bool:
         ray = ray - forward(move)
         if norm(ray) <= radius:
             return False
-        if np.abs(adjoint(ray)).max(initial=0) <= ROUNDING * norm(ray):
+        # A column whose squares underflow has no scale, so nothing in it counts as rounding.
+        if (np.abs(adjoint(ray)) <= ROUNDING * norm(ray) * (squares > 0)).all():
             return bool(offset @ ray > radius * norm(ray))
     return False
 

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa import compat
+from cvxpy_fpa import compat, dcp
 from cvxpy_fpa.analysis.bent_cones import as_inequality
 from cvxpy_fpa.analysis.elimination import Elimination, eliminate
 from cvxpy_fpa.analysis.implied import Restriction, find_restrictions
@@ -120,6 +120,7 @@ class _Reader:
         self._cost, self._constraints = cost if self.sign > 0 else -cost, problem.constraints
         self._spelt: dict[int, Any] = {}
         self._variables: dict[int, cp.Variable] = {}
+        self._unused: list[cp.Expression] = []
         self._forms: list[Item] = []
         self._structure: _Structure | None = None
         self.memory = memory
@@ -165,6 +166,8 @@ class _Reader:
                     "happen to one that was unpickled. Create all of them in one process."
                 )
             node = first
+        if 0 in node.shape:
+            self._unused += [arg for arg in args if not dcp.is_affine(arg)]
         better = respell(node, args)
         return node if better is None and not args else better
 
@@ -182,9 +185,12 @@ class _Reader:
         compat.reserve_ids([*variables, *parameters, *self._constraints])
         forms = list(self._forms)
         for variable in variables:
-            if variable.attributes["PSD"] or variable.attributes["NSD"]:
+            if variable.size and (variable.attributes["PSD"] or variable.attributes["NSD"]):
                 signed = variable if variable.attributes["PSD"] else -variable
                 forms.append(Item("psd", signed, f"the attribute of {variable.name()}"))
+        for expr in self._unused:  # an empty selection lifts no domain, as in CVXPY
+            total = cp.real(cp.sum(expr)) if expr.is_complex() else cp.sum(expr)
+            forms.append(Item("inequality", 0 * total - 1, "an empty expression"))
         compiler = Compiler(Layout(variables))
         compiler.settle([objective, *(item.expr for item in forms)])
         return _Structure(Splitter(compiler), objective, forms, parameters, self._spelt)

@@ -17,6 +17,7 @@ from cvxpy_fpa.analysis.pinned import find_pinned_rows
 from cvxpy_fpa.arrays import EPSILON
 from cvxpy_fpa.core.functions import Budget, ConcaveBudget
 from cvxpy_fpa.errors import DataError, ModelError, quote
+from cvxpy_fpa.oracles.constants import require_moderate
 from cvxpy_fpa.prox import SetConstraint
 from cvxpy_fpa.trees import one_sided
 
@@ -72,7 +73,10 @@ def normal_form(constraint: cp.Constraint, label: str) -> Item:
             f"{label} is a FiniteSet, which makes the model discrete. Use a mixed-integer "
             "solver, or bounds, which are a relaxation."
         )
-    return Item(*one_sided(constraint), label, constraint)
+    kind, expr = one_sided(constraint)
+    if kind in ("psd", "cone") and not expr.size:  # it asks nothing, and has no dual
+        return Item("inequality", expr, label)
+    return Item(kind, expr, label, constraint)
 
 
 def real_rows(expr: cp.Expression) -> cp.Expression:
@@ -89,6 +93,10 @@ def assign_role(item: Item, splitter: Splitter) -> Item:
     if item.kind != "inequality" and not np.isfinite(function.offset).all():
         raise DataError(f"{item.label} holds an infinite constant. Replace it with a number.")
     if function.is_affine:
+        if item.kind in ("inequality", "equality"):
+            # A huge bound does no harm on the side that leaves the origin feasible.
+            offset = function.offset[np.isfinite(function.offset)]
+            require_moderate(offset if item.kind == "equality" else offset[offset > 0], item.label)
         return replace(
             item, role=Role.AFFINE if item.kind in ("inequality", "equality") else Role.SET
         )

@@ -14,7 +14,8 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.sum import Sum
 
 from cvxpy_fpa import compat, dcp, kinds
-from cvxpy_fpa.arrays import dense
+from cvxpy_fpa.arrays import dense, unwrapped
+from cvxpy_fpa.oracles.constants import Constants
 from cvxpy_fpa.trees import is_subclass, rebuild
 
 LARGEST_SPLIT_FORM = 1000  # a larger indefinite form is linearised whole, which needs no split
@@ -44,8 +45,15 @@ def squared(norm: cp.Expression, argument: cp.Expression) -> cp.Expression:
 
 def respell(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | None:
     """Return an equal expression that the analysis reads better, or None."""
+    if 0 in node.shape:  # CVXPY takes it for a constant too
+        return cp.Constant(np.zeros(node.shape))
+    if any(0 in arg.shape for arg in args) and all(arg.is_constant() for arg in args):
+        node = compat.with_args(node, args)
+        return node if node.parameters() else cp.Constant(Constants().raw(node))
     if not args or is_subclass(type(node), AffAtom):
         return None
+    if (plain := _with_scalar_setting(node, args[0])) is not None:
+        return plain if (better := respell(plain, args)) is None else better
     power = exponent(node)
     if power in (0, 1):  # CVXPY takes x**0 for a scalar
         return args[0] if power else cp.Constant(np.ones(node.shape))
@@ -73,6 +81,31 @@ def respell(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | N
     if isinstance(node, kinds.minimum | kinds.maximum):
         return _as_difference(node, args)
     return _split_form(*args) if isinstance(node, kinds.quad_form) else _expanded(node, args)
+
+
+def _with_scalar_setting(node: cp.Expression, arg: cp.Expression) -> cp.Expression | None:
+    """If an atom's setting is an array of one entry, return the atom with a true scalar."""
+    if isinstance(node, kinds.huber) and node.M.shape:
+        return cp.huber(arg, _as_scalar(node.M))
+    if isinstance(node, kinds.power) and node.p.shape:
+        return type(node)(arg, _as_scalar(node.p), node.max_denom)
+    if isinstance(node, kinds.pnorm) and isinstance(node.p, np.ndarray):
+        return type(node)(arg, unwrapped(node.p), node.axis, node.keepdims, node.max_denom)
+    if isinstance(node, kinds.sum_largest) and isinstance(node.k, np.ndarray):
+        return cp.sum_largest(arg, unwrapped(node.k), node.axis, node.keepdims)
+    if isinstance(node, kinds.lambda_sum_largest) and isinstance(node.k, np.ndarray):
+        return cp.lambda_sum_largest(arg, unwrapped(node.k))
+    return None
+
+
+def _as_scalar(setting: cp.Expression) -> cp.Expression:
+    def value() -> Any:
+        return unwrapped(dense(setting.value))
+
+    if not setting.parameters():
+        return cp.Constant(value())
+    # An exponent must be a leaf, so a reshape will not do.
+    return cp.CallbackParam(value, nonneg=setting.is_nonneg())
 
 
 def _of_whole_distances(choice: cp.Expression, args: list[cp.Expression]) -> cp.Expression | None:

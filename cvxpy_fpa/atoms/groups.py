@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.arrays import Array, unwrapped
 from cvxpy_fpa.atoms.base import as_expression
 from cvxpy_fpa.errors import DataError, quote
 
@@ -44,6 +44,8 @@ def group_norm(x: Any, groups: Any, weights: Any = None) -> cp.Expression:
             f"group_norm takes a vector, not shape {x.shape}. Pass cp.vec(x, order='F'), or "
             "write cp.sum(cp.norm(x, 2, axis=1)) to group by rows."
         )
+    if x.size > 1 or not np.iterable(groups):  # beside one entry, it is that entry's label
+        groups = unwrapped(groups)
     if isinstance(groups, int | np.integer):
         if groups < 1 or x.size % groups:
             raise DataError(

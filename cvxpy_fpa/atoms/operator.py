@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from cvxpy_fpa.arrays import Array, doubles
+from cvxpy_fpa.arrays import Array, doubles, unwrapped
 from cvxpy_fpa.atoms.base import as_expression
 from cvxpy_fpa.atoms.sources import Source, source_of
 from cvxpy_fpa.compat import refuse_complex_canonicalisation
@@ -204,6 +204,7 @@ class _Scaled(LinearMap):
 
 
 def _finite_factor(factor: Any) -> complex:
+    factor = unwrapped(factor)
     if not (isinstance(factor, int | float | complex | np.number) and np.isfinite(factor)):
         raise DataError(
             f"An operator can be scaled by a finite number only, not by {quote(factor)}. "

@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, doubles
+from cvxpy_fpa.arrays import Array, doubles, unwrapped
 from cvxpy_fpa.atoms.base import SeparableAtom, as_expression, setting
 from cvxpy_fpa.errors import DataError, quote
 
@@ -134,7 +134,7 @@ def truncated_l1(x: Any, k: int, weights: Any = None) -> cp.Expression:
     Expression
         A scalar difference of convex expressions.
     """
-    x = _weighted(x, weights)
+    x, k = _weighted(x, weights), unwrapped(k)
     if not (isinstance(k, int | np.integer) and 0 <= k <= x.size):
         raise DataError(f"k must be an integer from 0 to {x.size}, the size of x, not {quote(k)}.")
     if k == 0:  # sum_largest refuses it

@@ -114,6 +114,11 @@ class DaskSource(Source):
         # Materialised once: dask.array's own matmul rebuilds and optimises a graph per product.
         return dict(self.A.__dask_graph__())
 
+    @cached_property
+    def _blocks(self) -> list[list[Any]]:
+        # With query planning, the blocks' keys do not begin with the array's name.
+        return self.A.__dask_keys__()
+
     def multiply(self, operand: Array, adjoint: bool) -> Array:
         from dask.base import get_scheduler
 
@@ -123,7 +128,7 @@ class DaskSource(Source):
         tasks = {
             (name, i, j): (
                 partial(_matrix_product, piece, adjoint),
-                (self.A.name, j, i) if adjoint else (self.A.name, i, j),
+                self._blocks[j][i] if adjoint else self._blocks[i][j],
             )
             for i in range(len(outputs))
             for j, piece in enumerate(pieces)

@@ -21,7 +21,7 @@ from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.display import rendering
 from cvxpy_fpa.display.guarantee import find_guarantee
 from cvxpy_fpa.display.terms import linear_terms, sum_text, weighted
-from cvxpy_fpa.errors import DataError, ModelError, require_problem
+from cvxpy_fpa.errors import DataError, ModelError, breakdowns_explained, require_problem
 from cvxpy_fpa.formulas import formula
 from cvxpy_fpa.options import FPA, Options, checked_method, read_options
 
@@ -139,8 +139,9 @@ def analyze(problem: cp.Problem, *, show: bool = True, **options: Any) -> Report
     """
     method = checked_method(options.pop("method", FPA))
     checked = read_options(options, method)
-    analysis, checked, _ = read_problem(problem, checked)
-    report = Report(_solvable(analysis, checked), checked, method)
+    with breakdowns_explained():
+        analysis, checked, _ = read_problem(problem, checked)
+        report = Report(_solvable(analysis, checked), checked, method)
     if show:
         rendering.show(report)
     return report

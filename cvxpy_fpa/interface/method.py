@@ -21,6 +21,7 @@ from cvxpy_fpa.display.iterate import Iterate
 from cvxpy_fpa.display.log import Log
 from cvxpy_fpa.display.replay import remember
 from cvxpy_fpa.display.report import Report
+from cvxpy_fpa.errors import breakdowns_explained
 from cvxpy_fpa.interface.geometric import GeometricIterate, leave_log_space
 from cvxpy_fpa.interface.outcome import History, Outcome
 from cvxpy_fpa.interface.restarts import Starts
@@ -95,7 +96,7 @@ class _Call:
         clock = self.clock
         clock.grace = START_GRACE
         try:
-            with watching(clock):
+            with watching(clock), breakdowns_explained():
                 analysis, self.options, self.space = read_problem(self.problem, self.options, clock)
                 self.analysis = analysis
                 return Starts(self._solved, analysis, self.options, self.method, clock)
@@ -108,7 +109,7 @@ class _Call:
         """Yield the iterates, and fill in the problem however they end."""
         stop, log = None, self._open_log()
         try:
-            with closing(self.starts.iterates(log.progress if log else None)) as iterates:
+            with closing(self._search(log)) as iterates:
                 for current in iterates:
                     if self.space is not None:
                         current = GeometricIterate(current, self.space)
@@ -134,6 +135,10 @@ class _Call:
         hidden = hidden_domain_warnings(self.analysis, outcome.z) if self.analysis else []
         for message in filter(None, (*self.starts.warnings(), warning_for(outcome), *hidden)):
             warnings.warn(message, stacklevel=frames_to_user + 1)
+
+    def _search(self, log: Log | None) -> Generator[Iterate, None, None]:
+        with breakdowns_explained():
+            yield from self.starts.iterates(log.progress if log else None)
 
     def _open_log(self) -> Log | None:
         if not self.options.verbose or self.analysis is None:

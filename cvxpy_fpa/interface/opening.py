@@ -28,7 +28,7 @@ from cvxpy_fpa.interface.dccp_start.search import dccp_point
 from cvxpy_fpa.interface.guesses import Guess
 from cvxpy_fpa.interface.hints import Hints
 
-_NO_POINT = ("PrimalInfeasible", cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
+_NO_POINT = ("PrimalInfeasible", "an empty set", cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
 
 
 class Opening:
@@ -93,6 +93,11 @@ class Opening:
             return failure
         if str(model.failures[-1]).endswith(_NO_POINT):  # a verdict on the model, though no proof
             return failure
+        if first.name == "splitting":
+            return SolveError(
+                f"No feasible point was found, because {model.failures[-1]}. "
+                'Try subproblem="conic", or a feasible start.'
+            )
         return SolveError(
             f"The conic solver failed before a feasible point was found: {model.failures[-1]}. "
             "Try another solver, other solver_opts, or a feasible start."

@@ -16,7 +16,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
 
 from cvxpy_fpa import kinds
-from cvxpy_fpa.arrays import Array, doubles
+from cvxpy_fpa.arrays import LARGEST, Array, doubles
 from cvxpy_fpa.errors import DataError, UnsetParameterError, quote
 from cvxpy_fpa.oracles.folding import fold
 from cvxpy_fpa.trees import children, is_subclass, settings, walk
@@ -29,8 +29,18 @@ def non_finite(expr: object, bad: Array | None = None) -> DataError:
         where = f" (shape {bad.shape}, first at index {np.argwhere(bad)[0].tolist()})"
     return DataError(
         f"The data in {quote(expr)} is not finite{where}. Remove or replace the NaN and infinite "
-        "entries, and check for a division by zero."
+        "entries, and check for a division by zero or an overflow."
     )
+
+
+def require_moderate(data: Any, where: object) -> None:
+    """Raise unless each entry's square is finite. Every length and every step takes squares."""
+    largest = np.abs(data).max(initial=0)
+    if largest > LARGEST:
+        raise DataError(
+            f"The data in {quote(where)} is too large: the square of {largest:.3g} overflows. "
+            "Restate the model in units that bring its numbers nearer to one."
+        )
 
 
 def _inputs(expr: cp.Expression) -> list[cp.Expression]:

@@ -20,12 +20,17 @@ from cvxpy.atoms.atom import Atom
 
 from cvxpy_fpa import kinds
 from cvxpy_fpa.arrays import Array, doubles
+from cvxpy_fpa.errors import DataError, quote
+
+_NORMS = (kinds.norm_inf, kinds.normNuc, kinds.pnorm, kinds.sigma_max)
 
 
 def fold(atom: Atom, values: list[Any]) -> Any:
     """Return an atom's value. Each argument is an array or a sparse matrix."""
     if 0 in atom.shape:
         return np.zeros(atom.shape)
+    if any(0 in arg.shape for arg in atom.args):
+        return _of_no_entries(atom, values)
     if any(map(sp.issparse, values)):
         rule = next(filter(None, map(_SPARSE_RULES.get, type(atom).__mro__)), None)
         result = None if rule is None else rule(atom, *values)
@@ -37,6 +42,19 @@ def fold(atom: Atom, values: list[Any]) -> Any:
         # A view, since CVXPY spreads the 2 of 2 * A over the whole shape of A.
         return np.broadcast_to(doubles(values[0]), atom.shape)
     return atom.numeric(list(map(doubles, values)))
+
+
+def _of_no_entries(atom: Atom, values: list[Any]) -> Any:
+    """Return an empty sum, product or norm. An empty maximum has no value."""
+    if isinstance(atom, _NORMS):
+        return np.zeros(atom.shape)
+    try:
+        return atom.numeric(list(map(doubles, values)))
+    except (IndexError, ValueError) as error:
+        raise DataError(
+            f"{quote(atom)} has no value, because its argument has no entries. Leave it out "
+            "where the data is empty."
+        ) from error
 
 
 def _distinct(array: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix
-from cvxpy_fpa.oracles.constants import non_finite
+from cvxpy_fpa.oracles.constants import non_finite, require_moderate
 from cvxpy_fpa.oracles.forms import Form, Shape, numbered
 from cvxpy_fpa.oracles.function import Function
 from cvxpy_fpa.oracles.products import Product, column_squares
@@ -85,6 +85,8 @@ class Graph:
             if squares is None:
                 squares = column_squares(matrix)
                 if not np.isfinite(squares).all():
+                    entries = matrix.data if sp.issparse(matrix) else matrix
+                    require_moderate(entries[np.isfinite(entries)], name)
                     raise non_finite(name)
                 if key is not None:
                     self._squares[key] = squares

@@ -13,7 +13,7 @@ from cvxpy.atoms.affine import wraps
 from cvxpy_fpa.arrays import Array, doubles
 from cvxpy_fpa.clock import checkpoint
 from cvxpy_fpa.errors import DataError
-from cvxpy_fpa.oracles.constants import Constants
+from cvxpy_fpa.oracles.constants import Constants, require_moderate
 from cvxpy_fpa.oracles.forms import Form, numbered
 
 
@@ -93,6 +93,8 @@ class Layout:
                 lower[own] = np.maximum(lower[own], 0.0)
             if attributes["nonpos"] or attributes["neg"]:
                 upper[own] = np.minimum(upper[own], 0.0)
+        least = np.maximum(np.maximum(lower, -upper), 0)
+        require_moderate(least[least < np.inf], "the variables' bounds")
         return lower, upper
 
     def expression(self, variable: cp.Variable, z: cp.Expression) -> cp.Expression:

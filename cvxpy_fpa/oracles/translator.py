@@ -22,7 +22,7 @@ from cvxpy_fpa.atoms.base import OwnAtom
 from cvxpy_fpa.atoms.operator import OperatorProduct
 from cvxpy_fpa.errors import ModelError, quote
 from cvxpy_fpa.oracles import affine, catalog, elementwise, reductions
-from cvxpy_fpa.oracles.constants import Constants, non_finite
+from cvxpy_fpa.oracles.constants import Constants, non_finite, require_moderate
 from cvxpy_fpa.oracles.forms import Form, numbered
 from cvxpy_fpa.oracles.function import Function
 from cvxpy_fpa.oracles.graph import Graph
@@ -68,6 +68,7 @@ class Translator:
                 valid = not np.isnan(function.offset).any() and _all_finite(function.form.weights)
             if not valid:
                 raise non_finite(expr)
+            require_moderate(function.form.weights, expr)
             self._functions[id(expr)] = function
         return self._functions[id(expr)]
 
@@ -128,6 +129,8 @@ class Translator:
                 return right.scale(left.offset) if math.isfinite(left.offset) else None
         if not all(math.isfinite(s.offset) and s.has_finite_weights() for s in scalars):
             return None
+        for scalar in scalars:
+            _require_moderate_offset(scalar.offset, atom)
         rule = self._bound(catalog.nonlinear_rule(atom), atom)
         functions = [self.function(arg) for arg in atom.args]
         node = AtomNode(rule, functions, [(1,)] * len(functions), (), False, atom)
@@ -296,6 +299,8 @@ class Translator:
     def _argument(self, form: Form, slot: int, atom: cp.Expression) -> Function:
         if not (_all_finite(form.offset) and _all_finite(form.weights)):
             raise non_finite(atom)
+        require_moderate(form.weights, atom)
+        _require_moderate_offset(form.offset, atom)
         # An argument that was only reshaped keeps its one function, however many atoms use it.
         own = self._forms.get(id(atom.args[slot])) if slot < len(atom.args) else None
         own = own.form if isinstance(own, Scalar) else own
@@ -313,6 +318,12 @@ def _is_elementwise(kind: type) -> bool:
     """Whether atoms of this class are nonlinear, entry by entry, in all their arguments."""
     rule = next(filter(None, map(catalog.NONLINEAR.get, kind.__mro__)), None)
     return rule is not None and rule.elementwise and not issubclass(kind, (*_BILINEAR, OwnAtom))
+
+
+def _require_moderate_offset(offset: Any, atom: cp.Expression) -> None:
+    # A huge number there stands for no bound, and takes no part in the arithmetic.
+    if not is_subclass(type(atom), (kinds.maximum, kinds.minimum)):
+        require_moderate(offset, atom)
 
 
 def _all_finite(array: Array) -> bool:

@@ -131,7 +131,7 @@ class ConeProgram:
         for constraint, owner, sizes in self._readers:
             if constraint.id not in values:
                 continue
-            dual = np.asarray(values[constraint.id]) * (cost_unit / sizes)
+            dual = compat.dual_array(values[constraint.id]) * (cost_unit / sizes)
             if np.ndim(sizes):
                 ends = np.cumsum([rows.size for rows in owner])
                 duals.update(

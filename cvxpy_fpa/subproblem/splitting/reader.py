@@ -103,6 +103,8 @@ class Reader:
     def constrain(self, key: Any, kind: str, expr: cp.Expression, cone: Any = None) -> None:
         """Add ``expr <= 0``, ``expr == 0``, ``expr >> 0`` or a ``cone``."""
         function = self.compiler.function(expr)
+        if not function.size:
+            return
         owner, zero = Owner.of(key, function.size), np.zeros(function.size)
         if kind == "inequality":
             affine, terms = self.compiler.split(expr)
