@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
@@ -21,6 +22,7 @@ from cvxpy_fpa.errors import OptionError
 
 FPA, ESQM = "fpa_retract", "esqm_ls"
 SMALL_MODEL = 1000  # unknowns up to which one more digit than tol costs next to nothing
+MOST_RESTARTS = 10**6  # each has a row in the result, even if it is skipped
 
 _NO_PENALTY = "There is no penalty to tune, because every iterate is feasible. Drop it."
 _DCCP_OPTIONS = {
@@ -94,7 +96,8 @@ class Options:
 
 
 def _number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and (value == math.inf or abs(value) <= sys.float_info.max)
 
 
 def _count(value: Any) -> bool:
@@ -174,6 +177,8 @@ def read_options(given: Mapping[str, Any], method: str) -> Options:
     options = Options(**{name: value for name, value in chosen.items() if name not in _HARMLESS})
     if (options.beta_min or 0) > (options.beta_max or math.inf):
         raise OptionError("beta_min must not exceed beta_max.")
+    if options.restarts > MOST_RESTARTS:
+        raise OptionError(f"restarts must be at most {MOST_RESTARTS}. Use time_limit to end them.")
     if options.gp and options.qcp:
         raise OptionError("At most one of gp and qcp can be True.")
     if options.solver == "CLARABEL" and options.solver_opts:

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import cvxpy as cp
 from cvxpy.atoms.atom import Atom
 
-from cvxpy_fpa import compat
+from cvxpy_fpa import compat, kinds
 from cvxpy_fpa.clock import checkpoint
 
 Rule: TypeAlias = Callable[[cp.Expression, list[cp.Expression]], "cp.Expression | None"]
@@ -76,7 +76,8 @@ def leaves(nodes: Iterable[cp.Expression]) -> tuple[list[cp.Variable], list[cp.P
     variables, parameters = dict[int, Any](), dict[int, Any]()
     for node in nodes:
         if is_subclass(type(node), Atom):
-            for setting in settings(node):
+            hidden = [node.f] if is_subclass(type(node), kinds.perspective) else []
+            for setting in settings(node) + hidden:
                 parameters.update({id(p): p for p in setting.parameters()})
         elif not is_subclass(type(node), cp.Constant):
             for variable in node.variables():

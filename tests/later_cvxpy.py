@@ -1,7 +1,7 @@
 """Run as a script: change CVXPY as later releases do, then import the package and solve.
 
 ``cp.huber`` becomes a function that may return a new atom, other classes become functions, and
-there is a new cone.
+there is a new cone, whose dual is a list of arrays of different shapes.
 """
 
 import cvxpy as cp
@@ -91,7 +91,15 @@ class RSOC(Cone):
         return self.as_second_order().residual
 
     def save_dual_value(self, value):
-        self.dual_variables[0].save_value(np.sqrt(2) * np.ravel(value)[1:-1])
+        assert isinstance(value, list)
+        for variable, part in zip(self.dual_variables, value, strict=True):
+            variable.save_value(part[0])
+
+
+def in_parts(dual):
+    """Return a rotated cone's dual from that of its second-order form."""
+    top, middle, last = np.split(np.ravel(dual), [1, -1])
+    return [np.sqrt(2) * middle[None], top + last, top - last]
 
 
 def change_cvxpy():
@@ -108,10 +116,21 @@ def change_cvxpy():
     get_problem_data = cp.Problem.get_problem_data
 
     def with_known_cones(problem, *args, **keywords):
-        if any(isinstance(c, RSOC) for c in problem.constraints):
-            cones = [c.as_second_order() if isinstance(c, RSOC) else c for c in problem.constraints]
-            problem = cp.Problem(problem.objective, cones)
-        return get_problem_data(problem, *args, **keywords)
+        ids = [c.id for c in problem.constraints if isinstance(c, RSOC)]
+        if not ids:
+            return get_problem_data(problem, *args, **keywords)
+        cones = [c.as_second_order() if isinstance(c, RSOC) else c for c in problem.constraints]
+        problem = cp.Problem(problem.objective, cones)
+        data, chain, inverse = get_problem_data(problem, *args, **keywords)
+        invert = chain.invert
+
+        def with_duals_in_parts(*args):
+            solution = invert(*args)
+            solution.dual_vars.update({key: in_parts(solution.dual_vars[key]) for key in ids})
+            return solution
+
+        chain.invert = with_duals_in_parts
+        return data, chain, inverse
 
     cp.Problem.get_problem_data = with_known_cones
 
@@ -119,13 +138,13 @@ def change_cvxpy():
 def assert_like_clarabel(objective, constraints, path):
     problem = cp.Problem(cp.Minimize(objective), constraints)
     right = problem.solve(solver=cp.CLARABEL)
-    duals = [c.dual_variables[0].value for c in constraints]
+    duals = {dual: dual.value for c in constraints for dual in c.dual_variables}
     for variable in problem.variables():
         variable.value = None
     assert np.isclose(problem.solve(method="fpa_retract"), right, rtol=1e-5)
     assert (problem.status, problem.solver_stats.extra_stats["subproblem"]) == (cp.OPTIMAL, path)
-    for constraint, dual in zip(constraints, duals, strict=True):
-        np.testing.assert_allclose(constraint.dual_variables[0].value, dual, atol=1e-3)
+    for dual, value in duals.items():
+        np.testing.assert_allclose(dual.value, value, atol=1e-3)
 
 
 def main():

@@ -1,9 +1,14 @@
 """What the package assumes of CVXPY, Clarabel, SciPy and dccp, so that a new version fails here."""
 
+import ast
 import inspect
+import re
 import subprocess
 import sys
+import tomllib
 from dataclasses import fields
+from pathlib import Path
+from types import SimpleNamespace
 
 import clarabel
 import cvxpy as cp
@@ -162,6 +167,27 @@ def test_other_solvers_are_driven_through_their_chain(solver):
     np.testing.assert_allclose(result.dual_vars[row.id], [2, 0, 4], atol=1e-6)
 
 
+def test_reserved_ids_are_not_handed_out():
+    taken = cp.Variable().id + 1000
+    compat.reserve_ids([SimpleNamespace(id=taken)])
+    compat.reserve_ids([SimpleNamespace(id=1)])
+    assert min(cp.Variable().id, cp.Parameter().id, (cp.Variable() >= 0).id) > taken
+
+
+def test_every_imported_package_is_declared():
+    root = Path(__file__).parents[1]
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    listed = project["dependencies"] + extras["plot"] + extras["dask"]
+    imported = set()
+    for path in (root / "cvxpy_fpa").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                imported |= {getattr(node, "module", n.name).split(".")[0] for n in node.names}
+    declared = {re.match(r"\w+", requirement)[0] for requirement in listed}
+    assert imported - sys.stdlib_module_names - declared == {"cvxpy_fpa"}
+
+
 def test_a_quiet_problem_is_an_ordinary_one():
     x = cp.Variable(3)
     parts = cp.Maximize(C @ x), [cp.norm2(x) <= cp.Parameter(value=1)]
@@ -180,7 +206,7 @@ def test_store_result_sets_what_a_solve_sets():
     compat.store_result(problem, cp.USER_LIMIT, 1.0, {x: C}, {problem.constraints[0].id: -C}, stats)
     assert set(vars(problem)) == before
     assert (problem.status, problem.value, problem.solver_stats) == (cp.USER_LIMIT, 1.0, stats)
-    assert (stats.solve_time, stats.setup_time, stats.num_iters) == (1.0, 2.0, 3)
+    assert (stats.solve_time, problem.compilation_time, stats.num_iters) == (1.0, 2.0, 3)
     np.testing.assert_array_equal([x.value, -problem.constraints[0].dual_value], [C, C])
     np.testing.assert_array_equal(problem.solution.primal_vars[x.id], C)
     compat.store_result(problem, cp.INFEASIBLE, np.inf, {}, {}, stats)

@@ -101,8 +101,9 @@ def assign_role(item: Item, splitter: Splitter) -> Item:
             item, role=Role.AFFINE if item.kind in ("inequality", "equality") else Role.SET
         )
     if item.kind in ("psd", "cone"):
+        written = item.expr if item.source is None else item.source
         raise ModelError(
-            f"{item.label}, {quote(item.source or item.expr)}, is a kind of cone that takes only "
+            f"{item.label}, {quote(written)}, is a kind of cone that takes only "
             "affine expressions. Give the expression a variable of its own, with an equality."
         )
     parts = splitter.split(real_rows(item.expr) if function.is_complex else item.expr)

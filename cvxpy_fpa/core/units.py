@@ -67,7 +67,7 @@ def read_scaling(
     lengths = []
     for function in (*maps[: tuned.MOST_FUNCTIONS], *functions, *nested):
         start = function.value(origin)
-        rows = np.isfinite(start) & (start != 0)
+        rows = np.isfinite(start) & (start**2 > 0)
         if (start == np.inf).any():
             lengths += [] if function in nested else [_valley(_profile(function, origin, unit))]
         elif rows.any():

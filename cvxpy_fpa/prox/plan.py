@@ -235,7 +235,7 @@ def match_prox(
         matcher.absorb(optional_terms)
     except EmptySet:
         matcher = _Matcher(compiler)
-        matcher.attributes = matcher.attributes[:0]  # they may be what is empty
+        matcher.attributes = matcher.attributes[np.arange(0)]  # they may be what is empty
         matcher.build()
         return ProxPlan(matcher, empty=True)
     return ProxPlan(matcher, empty=False)

@@ -116,10 +116,10 @@ class Reader:
             positive = Intervals(np.zeros(order), np.full(order, np.inf))
             spectral = Spectral(positive, expr.shape, function.is_complex, singular=False)
             self.pieces.append(Piece(spectral, function.form, key, np.negative))
-        elif isinstance(cone, kinds.SOC):
+        elif isinstance(cone, kinds.SOC) and not function.is_complex:
             self._second_order_cones(key, cone)
         else:
-            raise NoProx(f"no projection onto {quote(cone or expr)} is known")
+            raise NoProx(f"no projection onto {quote(expr if cone is None else cone)} is known")
 
     def _second_order_cones(self, key: Any, cone: Any) -> None:
         top, rest = (self.compiler.function(arg).form for arg in cone.args)
