@@ -114,7 +114,7 @@ class _Structure(NamedTuple):
 class _Reader:
     """Reads one problem. It keeps each finished step, so an interrupted reading resumes."""
 
-    def __init__(self, problem: cp.Problem, memory: dict[str, Any]) -> None:
+    def __init__(self, problem: cp.Problem) -> None:
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         cost = problem.objective.expr
         self._cost, self._constraints = cost if self.sign > 0 else -cost, problem.constraints
@@ -123,7 +123,7 @@ class _Reader:
         self._unused: list[cp.Expression] = []
         self._forms: list[Item] = []
         self._structure: _Structure | None = None
-        self.memory = memory
+        self.memory: dict[str, Any] = {}
         # What follows holds for these values of the Parameters only.
         self._values: list[Array] | None = None
         self._plans: list[Elimination | None] = []
@@ -277,9 +277,11 @@ def analyse(problem: cp.Problem, reuse: bool = True, clock: Clock | None = None)
     reader = _READERS.get(problem) if reuse else None
     with np.errstate(all="ignore"), watching(clock):
         try:
-            # Not a refresh, since a run that is under way may still use the old analysis.
-            if reader is None or reader.is_cluttered():
-                reader = _Reader(problem, reader.memory if reader else {})
+            reader = reader or _Reader(problem)
+            if reader.is_cluttered():
+                # Not a refresh, since a run that is under way may still use the old analysis.
+                memory, reader = reader.memory, _Reader(problem)
+                reader.memory = memory
             if reuse:
                 _READERS[problem] = reader
             return reader.analysis()
