@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
-from cvxpy.lin_ops.lin_utils import get_id
+from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
 from cvxpy.reductions.cone2cone.approx import OpRelEntrConeQuad_canon
@@ -22,8 +22,18 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from cvxpy_fpa import kinds
-from cvxpy_fpa.arrays import Array, dense
+from cvxpy_fpa.arrays import EPSILON, Array, dense
 from cvxpy_fpa.errors import OptionError, too_deep
+
+
+def reserve_ids(owners: Iterable[Any]) -> None:
+    """Keep CVXPY from handing out the ids of these variables, Parameters or constraints again.
+
+    Each process counts from one, so an unpickled object may share its id with a new one.
+    """
+    highest = max((owner.id for owner in owners), default=0)
+    if highest >= ID_COUNTER.count:
+        ID_COUNTER.count = highest + 1
 
 
 def with_args(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
@@ -37,7 +47,31 @@ def constraint_like(constraint: cp.Constraint, args: list[cp.Expression]) -> cp.
     """Return a constraint of the same kind on other arguments, with an id of its own."""
     result = constraint.copy(args)
     result.id = get_id()
+    if isinstance(constraint, kinds.PowConeND):
+        result.alpha = cp.Constant(cone_exponents(constraint))
     return result
+
+
+def cone_exponents(cone: cp.Constraint) -> Array:
+    """Return a ``PowConeND``'s exponents with sums of exactly one.
+
+    CVXPY allows an error of 1e-6, and Clarabel panics at more than rounding.
+    """
+    given = dense(cone.alpha.value)
+    # Multiples of epsilon add up without rounding, in any order.
+    counts = np.ceil(given / given.sum(cone.axis, keepdims=True) / EPSILON)
+    largest = counts.argmax(cone.axis, keepdims=True)
+    excess = counts.sum(cone.axis, keepdims=True) - 1 / EPSILON
+    reduced = np.take_along_axis(counts, largest, cone.axis) - excess
+    np.put_along_axis(counts, largest, reduced, cone.axis)
+    return counts * EPSILON
+
+
+def dual_array(dual: Any) -> Array:
+    """Return a dual as an array that can be scaled. One in several parts holds them as objects."""
+    if isinstance(dual, list | tuple) and any(map(np.ndim, dual)):
+        return np.fromiter(map(np.asarray, dual), object)
+    return np.asarray(dual)
 
 
 def operator_entropy_cones(cone: cp.Constraint, args: list[cp.Expression]) -> list[cp.Constraint]:
@@ -116,17 +150,19 @@ def store_result(
     values = {  # CVXPY leaves a diagonal variable sparse
         v: sp.diags_array(x.diagonal()) if v.attributes["diag"] else x for v, x in values.items()
     }
+    primal = {variable.id: array for variable, array in values.items()}
     for variable in problem.variables():
-        variable.save_value(values.get(variable))
+        variable.save_value(primal.get(variable.id))
+    duals = {k: list(d) if getattr(d, "dtype", None) == "O" else d for k, d in duals.items()}
     for constraint in problem.constraints:
         if constraint.id in duals:
             constraint.save_dual_value(duals[constraint.id])
         else:
             for dual in constraint.dual_variables:
                 dual.save_value(None)
-    primal = {variable.id: array for variable, array in values.items()}
-    problem._solution = Solution(status, value, primal, dict(duals), {})
+    problem._solution = Solution(status, value, primal, duals, {})
     problem._status, problem._value, problem._solver_stats = status, value, stats
+    problem._compilation_time = stats.setup_time
 
 
 def check_clarabel_options(options: Mapping[str, Any]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
@@ -14,12 +15,14 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_fpa import compat
+from cvxpy_fpa.arrays import unwrapped
 from cvxpy_fpa.compat_reductions import is_solver, refusal_of
 from cvxpy_fpa.core.steps import Settings
 from cvxpy_fpa.errors import OptionError
 
 FPA, ESQM = "fpa_retract", "esqm_ls"
 SMALL_MODEL = 1000  # unknowns up to which one more digit than tol costs next to nothing
+MOST_RESTARTS = 10**6  # each has a row in the result, even if it is skipped
 
 _NO_PENALTY = "There is no penalty to tune, because every iterate is feasible. Drop it."
 _DCCP_OPTIONS = {
@@ -39,7 +42,7 @@ _POSITIONAL = (
 )
 # These steer CVXPY's compiler and its bisection. The method uses neither on the user's problem.
 _HARMLESS = ("enforce_dpp", "ignore_dpp", "canon_backend", "nlp")
-_BISECTION = ("low", "high", "max_iters_interval_search")
+_BISECTION = ("low", "high", "eps", "max_iters", "max_iters_interval_search")
 
 
 class UnfitSolverError(OptionError, cp.SolverError):
@@ -93,7 +96,8 @@ class Options:
 
 
 def _number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and (value == math.inf or abs(value) <= sys.float_info.max)
 
 
 def _count(value: Any) -> bool:
@@ -152,7 +156,7 @@ def read_options(given: Mapping[str, Any], method: str) -> Options:
         if name not in _RULES:
             others[name] = value
         elif value is not None:
-            is_valid, expected = _RULES[name]
+            (is_valid, expected), value = _RULES[name], unwrapped(value)
             if not is_valid(value):
                 raise OptionError(f"{name} must be {expected}, not {value!r:.60}.")
             chosen[name] = int(value) if _RULES[name] is _COUNT else value
@@ -173,6 +177,8 @@ def read_options(given: Mapping[str, Any], method: str) -> Options:
     options = Options(**{name: value for name, value in chosen.items() if name not in _HARMLESS})
     if (options.beta_min or 0) > (options.beta_max or math.inf):
         raise OptionError("beta_min must not exceed beta_max.")
+    if options.restarts > MOST_RESTARTS:
+        raise OptionError(f"restarts must be at most {MOST_RESTARTS}. Use time_limit to end them.")
     if options.gp and options.qcp:
         raise OptionError("At most one of gp and qcp can be True.")
     if options.solver == "CLARABEL" and options.solver_opts:

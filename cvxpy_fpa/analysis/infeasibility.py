@@ -103,6 +103,8 @@ def is_plainly_empty(analysis: Analysis) -> bool:
                 (upper, np.minimum, slope > 0),
             ):
                 tighten.at(bound, gather.index[rows], -offset[rows] / slope[rows])
+    if (lower == np.inf).any() or (upper == -np.inf).any():
+        return True
     crossed = lower > upper
     return bool((lower[crossed] - upper[crossed] >= MARGIN * np.abs(upper[crossed])).any())
 
@@ -167,7 +169,8 @@ def _is_out_of_reach(budget: SquaresBudget, size: int, clock: Clock) -> bool:
         ray = ray - forward(move)
         if norm(ray) <= radius:
             return False
-        if np.abs(adjoint(ray)).max(initial=0) <= ROUNDING * norm(ray):
+        # A column whose squares underflow has no scale, so nothing in it counts as rounding.
+        if (np.abs(adjoint(ray)) <= ROUNDING * norm(ray) * (squares > 0)).all():
             return bool(offset @ ray > radius * norm(ray))
     return False
 

@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_fpa import compat, dcp
 from cvxpy_fpa.analysis.bent_cones import as_inequality
 from cvxpy_fpa.analysis.elimination import Elimination, eliminate
 from cvxpy_fpa.analysis.implied import Restriction, find_restrictions
@@ -23,7 +24,7 @@ from cvxpy_fpa.arrays import Array, dense
 from cvxpy_fpa.clock import Clock, checkpoint, watching
 from cvxpy_fpa.errors import DataError, ModelError, UnsetParameterError, require_problem, too_deep
 from cvxpy_fpa.oracles import Compiler, Layout, Term
-from cvxpy_fpa.trees import leaves, rebuild
+from cvxpy_fpa.trees import is_subclass, leaves, rebuild
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,7 @@ class _Structure(NamedTuple):
     objective: cp.Expression
     forms: list[Item]
     parameters: list[cp.Parameter]
+    spelt: dict[int, Any]
 
 
 class _Reader:
@@ -117,27 +119,57 @@ class _Reader:
         cost = problem.objective.expr
         self._cost, self._constraints = cost if self.sign > 0 else -cost, problem.constraints
         self._spelt: dict[int, Any] = {}
+        self._variables: dict[int, cp.Variable] = {}
+        self._unused: list[cp.Expression] = []
         self._forms: list[Item] = []
         self._structure: _Structure | None = None
-        self._memory: dict[str, Any] = {}
+        self.memory: dict[str, Any] = {}
         # What follows holds for these values of the Parameters only.
         self._values: list[Array] | None = None
         self._plans: list[Elimination | None] = []
         self._roles: dict[Item, Item] = {}
         self._last: Analysis | None = None
+        self._needed = np.inf
 
     def analysis(self) -> Analysis:
         structure = self._structure = self._structure or self._read_structure()
         values = [_value_of(parameter) for parameter in structure.parameters]
         if self._values is None or not all(map(np.array_equal, values, self._values)):
-            structure.splitter.compiler.refresh()
+            structure.splitter.refresh()
+            self._spelt = dict(structure.spelt)
             self._values, self._plans, self._roles, self._last = values, [], {}, None
         if self._last is None:
-            self._last = replace(self._read(structure), parameters=values)
+            self._last, self._needed = replace(self._read(structure), parameters=values), np.inf
         return self._last
 
+    def is_cluttered(self) -> bool:
+        """Whether repeated solves have left more expressions behind than the model has.
+
+        Those of the first solve do not count, as the analysis still needs them.
+        """
+        if self._last is None or self._structure is None:
+            return False
+        count = self._last.compiler.by_products
+        self._needed = min(self._needed, count)
+        return count - self._needed > len(self._structure.spelt)
+
     def _respell(self, expr: cp.Expression) -> cp.Expression:
-        return rebuild(expr, respell, self._spelt)
+        return rebuild(expr, self._spelling, self._spelt)
+
+    def _spelling(self, node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | None:
+        if is_subclass(type(node), cp.Variable):
+            # CVXPY knows a variable by its id, so the first object with that id stands for all.
+            first = self._variables.setdefault(node.id, node)
+            if first.shape != node.shape:
+                raise ModelError(
+                    f"The variables {first.name()} and {node.name()} have the same id, as can "
+                    "happen to one that was unpickled. Create all of them in one process."
+                )
+            node = first
+        if 0 in node.shape:
+            self._unused += [arg for arg in args if not dcp.is_affine(arg)]
+        better = respell(node, args)
+        return node if better is None and not args else better
 
     def _respelt(self, item: Item) -> Item:
         expr = self._respell(item.expr)
@@ -150,15 +182,21 @@ class _Reader:
             self._forms.append(as_inequality(item, self._respell))
         variables, parameters = leaves(node for node, _ in self._spelt.values())
         _require_continuous(variables)
+        compat.reserve_ids([*variables, *parameters, *self._constraints])
         forms = list(self._forms)
         for variable in variables:
-            if variable.attributes["PSD"] or variable.attributes["NSD"]:
+            if variable.size and (variable.attributes["PSD"] or variable.attributes["NSD"]):
                 signed = variable if variable.attributes["PSD"] else -variable
                 forms.append(Item("psd", signed, f"the attribute of {variable.name()}"))
-        return _Structure(Splitter(Compiler(Layout(variables))), objective, forms, parameters)
+        for expr in self._unused:  # an empty selection lifts no domain, as in CVXPY
+            total = cp.real(cp.sum(expr)) if expr.is_complex() else cp.sum(expr)
+            forms.append(Item("inequality", 0 * total - 1, "an empty expression"))
+        compiler = Compiler(Layout(variables))
+        compiler.settle([objective, *(item.expr for item in forms)])
+        return _Structure(Splitter(compiler), objective, forms, parameters, self._spelt)
 
     def _read(self, structure: _Structure) -> Analysis:
-        splitter, objective, forms, _ = structure
+        splitter, objective, forms, *_ = structure
         if not self._plans:
             has_gauge = any(item.gauge is not None for item in forms)
             self._plans = [None if has_gauge else eliminate(objective, forms, splitter.compiler)]
@@ -205,7 +243,7 @@ class _Reader:
         for product in splitter.compiler.products:
             if product.matrix_free:
                 product.matrix.check_adjoint()
-        return Analysis(splitter, self.sign, parts, items, restrictions, elimination, self._memory)
+        return Analysis(splitter, self.sign, parts, items, restrictions, elimination, self.memory)
 
 
 def _bends_plain_rows(elimination: Elimination, shorter: Analysis) -> bool:
@@ -240,6 +278,10 @@ def analyse(problem: cp.Problem, reuse: bool = True, clock: Clock | None = None)
     with np.errstate(all="ignore"), watching(clock):
         try:
             reader = reader or _Reader(problem)
+            if reader.is_cluttered():
+                # Not a refresh, since a run that is under way may still use the old analysis.
+                memory, reader = reader.memory, _Reader(problem)
+                reader.memory = memory
             if reuse:
                 _READERS[problem] = reader
             return reader.analysis()

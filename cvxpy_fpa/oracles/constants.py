@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -15,7 +16,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
 
 from cvxpy_fpa import kinds
-from cvxpy_fpa.arrays import Array, doubles
+from cvxpy_fpa.arrays import LARGEST, Array, doubles
 from cvxpy_fpa.errors import DataError, UnsetParameterError, quote
 from cvxpy_fpa.oracles.folding import fold
 from cvxpy_fpa.trees import children, is_subclass, settings, walk
@@ -28,8 +29,18 @@ def non_finite(expr: object, bad: Array | None = None) -> DataError:
         where = f" (shape {bad.shape}, first at index {np.argwhere(bad)[0].tolist()})"
     return DataError(
         f"The data in {quote(expr)} is not finite{where}. Remove or replace the NaN and infinite "
-        "entries, and check for a division by zero."
+        "entries, and check for a division by zero or an overflow."
     )
+
+
+def require_moderate(data: Any, where: object) -> None:
+    """Raise unless each entry's square is finite. Every length and every step takes squares."""
+    largest = np.abs(data).max(initial=0)
+    if largest > LARGEST:
+        raise DataError(
+            f"The data in {quote(where)} is too large: the square of {largest:.3g} overflows. "
+            "Restate the model in units that bring its numbers nearer to one."
+        )
 
 
 def _inputs(expr: cp.Expression) -> list[cp.Expression]:
@@ -37,14 +48,36 @@ def _inputs(expr: cp.Expression) -> list[cp.Expression]:
 
 
 class Constants:
-    """Knows which expressions are constant, and folds each at most once, on demand."""
+    """Knows which expressions are constant, and folds each at most once, on demand.
+
+    Attributes
+    ----------
+    transient : set of int
+        The ids of the expressions that `refresh` forgets: those that depend on a Parameter, and
+        those first seen after `settle`.
+    """
 
     def __init__(self) -> None:
         # Holding the expressions keeps their ids from being reused.
         self._seen: dict[int, cp.Expression] = {}
         self._varying: set[int] = set()
         self._values: dict[int, Any] = {}
-        self.parametric: set[int] = set()
+        self.transient: set[int] = set()
+        self._lasting: int | None = None
+
+    def settle(self, roots: Iterable[cp.Expression]) -> None:
+        """Take these expressions for the model. Any other is a by-product of one solve."""
+        for root in roots:
+            self.is_constant(root)
+        self._lasting = len(self._seen)
+
+    def knows(self, expr: cp.Expression) -> bool:
+        return id(expr) in self._seen
+
+    @property
+    def by_products(self) -> int:
+        """The number of expressions first seen after `settle`."""
+        return 0 if self._lasting is None else len(self._seen) - self._lasting
 
     def is_constant(self, root: cp.Expression) -> bool:
         """Return whether an expression has no variables."""
@@ -65,12 +98,14 @@ class Constants:
                 self.is_constant(setting)
             if not self._varying.isdisjoint(map(id, expr.args)):
                 self._varying.add(key)
-            if self.parametric and not self.parametric.isdisjoint(map(id, expr.args + held)):
-                self.parametric.add(key)
+            if self.transient and not self.transient.isdisjoint(map(id, expr.args + held)):
+                self.transient.add(key)
         elif is_subclass(kind, cp.Parameter):
-            self.parametric.add(key)
+            self.transient.add(key)
         elif not is_subclass(kind, cp.Constant):
             self._varying.add(key)
+        if self._lasting is not None:
+            self.transient.add(key)
         self._seen[key] = expr
 
     def raw(self, root: cp.Expression) -> Any:
@@ -141,9 +176,13 @@ class Constants:
                 return factor, expr, transposed
 
     def refresh(self) -> None:
-        """Forget the values that depend on a Parameter."""
-        for key in self.parametric:
+        """Forget the values that depend on a Parameter, and the by-products altogether."""
+        for key in self.transient:
             self._values.pop(key, None)
+        for _ in range(self.by_products):
+            key, _ = self._seen.popitem()
+            self._varying.discard(key)
+            self.transient.discard(key)
 
 
 def _read(leaf: cp.Expression) -> Any:
