@@ -18,13 +18,13 @@ import scipy.linalg
 import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
+from cvxpy_fpa.interface.dccp_start import procedure
 from scipy.optimize import brentq, isotonic_regression, nnls
 from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import lsqr, splu
 
 import cvxpy_fpa as fpa
 from cvxpy_fpa import compat, options
-from cvxpy_fpa.interface.dccp_start import procedure
 from cvxpy_fpa.subproblem import backends, other_solvers
 
 C = np.array([1.0, -2, 2])
@@ -146,9 +146,9 @@ def test_clarabel_statuses_through_an_empty_form(bounds, settings, status):
 
 
 def test_clarabel_knows_our_settings():
-    ours = [backends._clarabel_tolerances(1e-9, 1e-6), *backends.CAUTIOUS_SETTINGS]
+    ours = [backends.TIGHT, *backends.CAUTIOUS]
     ours += [{"direct_solve_method": name, "time_limit": np.inf} for name in ("qdldl", "auto")]
-    for settings in (*ours, procedure._COARSE):
+    for settings in ours:
         compat.check_clarabel_options(settings)
         cp.Problem(cp.Minimize(cp.norm2(cp.Variable(3) - C))).solve(solver=cp.CLARABEL, **settings)
 

@@ -8,20 +8,21 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.affine.binary_operators import DivExpression
 
-from cvxpy_fpa.analysis import Analysis, Item, Parts, Path, Role
+from cvxpy_fpa.analysis import Item, Parts
 from cvxpy_fpa.analysis.bent_cones import cone_dual
 from cvxpy_fpa.analysis.compositions import with_kinks_held
 from cvxpy_fpa.analysis.membership import Membership
-from cvxpy_fpa.analysis.rows import FEW_BUDGETS, Form, Rows
-from cvxpy_fpa.arrays import Array, Point, stack_rows
+from cvxpy_fpa.analysis.plan import Plan, holds_majorants, plan_in
+from cvxpy_fpa.analysis.rows import Form
+from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.constraints import Shape
 from cvxpy_fpa.core.elastic_mode import with_elastic_mode
 from cvxpy_fpa.core.functions import Function, Zero
+from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Facets, Model, Solution
 from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.core.subproblem import Subproblem
@@ -30,22 +31,15 @@ from cvxpy_fpa.core.units import (
     equilibrating_metric,
     read_scaling,
 )
-from cvxpy_fpa.errors import ModelError, quote
-from cvxpy_fpa.options import Options
-from cvxpy_fpa.oracles import Term
-from cvxpy_fpa.subproblem.cone_program import ConicParts, ConvexRows
 from cvxpy_fpa.subproblem.conic_path import ConicSetup, ConicSubproblem
-from cvxpy_fpa.subproblem.polyhedron import Polyhedron
 from cvxpy_fpa.subproblem.prox_path import Projection, ProxSubproblem
 from cvxpy_fpa.subproblem.quadratic_path import QuadraticSubproblem
 from cvxpy_fpa.subproblem.splitting.path import SplittingSetup, SplittingSubproblem
 from cvxpy_fpa.trees import walk
 
-OUTSIDE_C = (Role.CONVEX, Role.LOSS, Role.DIFFERENCE, Role.SMOOTH, Role.EQUALITY)
-
 
 class Formulation:
-    """An analysis arranged for one form of the subproblem.
+    """The model that a plan describes.
 
     Parameters
     ----------
@@ -53,71 +47,49 @@ class Formulation:
         A point to take the scales from, in place of the data.
     """
 
-    def __init__(
-        self,
-        analysis: Analysis,
-        path: Path,
-        options: Options,
-        clock: Clock,
-        form: Form,
-        near: Point | None = None,
-    ) -> None:
-        if form in (Form.WHOLE, Form.RELAXED):
-            analysis = analysis.with_long_norms or analysis
-        self.analysis, self.path, self.options, self.clock = analysis, path, options, clock
-        self.form, self._near = form, near
-        self.compiler = compiler = analysis.compiler
-        self.bounds = compiler.layout.bounds()
-        self.items = [i for i in analysis.with_role(*OUTSIDE_C, Role.SET) if i not in path.sets]
-        self.rows = Rows(analysis, self.items, form)
-
-        parts = analysis.objective
-        self._held = self._held_objective(parts)
-        held = set(self._held)
-        self._bent = [term for term in parts.convex + parts.smooth if term not in held]
-        self._slope = compiler.without_offset(parts.affine)
-        self.linearised = compiler.assemble(1, self._bent + parts.concave, self._slope)
-
-    @property
-    def name(self) -> str:
-        """The path that this form belongs to."""
-        own = self.form in (Form.QUADRATIC, Form.SPLITTING)
-        return self.path.name if own else "prox" if self.form is Form.PROX else "conic"
+    def __init__(self, plan: Plan, clock: Clock, near: Point | None = None) -> None:
+        self.plan, self.options, self.clock, self._near = plan, plan.options, clock, near
+        self.arranged = arranged = plan.arrangement
+        self.analysis, self.path, self.rows = arranged.analysis, arranged.path, arranged.rows
+        self.compiler, self.form = arranged.compiler, arranged.form
+        self.bounds = self.compiler.layout.bounds()
 
     @cached_property
     def model(self) -> Model:
         analysis, compiler, plan = self.analysis, self.compiler, self.path.plan
-        parts, bent = analysis.objective, self._bent
+        parts, bent = analysis.objective, self.arranged.curved
         curved = compiler.assemble(1, bent) if bent else None
-        kept = compiler.assemble(1, self._held)
+        kept = compiler.assemble(1, self.arranged.held)
         scaling = self._scaling(curved)
-        membership = Membership(compiler, list(self.path.sets), scaling)
+        membership = Membership(compiler, list(self.path.sets), scaling.variable_sizes)
         subproblem, projection = self._subproblems(scaling, membership)
 
         def kept_value(point: Point) -> float:
             if plan and self.form is Form.PROX and not analysis.compositions.cuts:
                 return plan.value(point.z)
-            return float(kept.value(point)[0]) if self._held else 0.0
+            return float(kept.value(point)[0]) if self.arranged.held else 0.0
 
         unrelaxed = None
         if self.form is Form.RELAXED:
-            arguments = (analysis, self.path, self.options, self.clock)
-            unrelaxed = Formulation(*arguments, Form.WHOLE, self._near).model
+            strict = plan_in(Form.WHOLE, analysis, self.path, self.options)
+            unrelaxed = Formulation(strict, self.clock, self._near).model
         guiding = parts.rough or parts.convex or not parts.terms
         relaxable = guiding and not (parts.smooth or analysis.is_convex)
         model = Model(
             kept=kept_value,
-            linearised=self.linearised,
+            linearised=self.arranged.linearised,
             constraints=self.rows.constraints,
             subproblem=subproblem,
             projection=projection,
+            method=self.plan.method,
+            restoration=self.plan.restoration,
             set_violation=membership,
             scaling=scaling,
             clock=self.clock,
             constant=float(parts.affine.offset[0]),
             curved=curved,
-            convex_part=compiler.assemble(1, bent, self._slope) if relaxable else None,
-            terms=(kept, self.linearised),
+            convex_part=compiler.assemble(1, bent, self.arranged.slope) if relaxable else None,
+            terms=(kept, self.arranged.linearised),
             kinked=self._kinked([parts, *self.rows.kinked]),
             products=compiler.products,
             convex=analysis.is_convex,
@@ -141,20 +113,6 @@ class Formulation:
             duals |= {} if dual is None else {item: dual}
         return {k: duals[item] for k, item in enumerate(self.analysis.items) if item in duals}
 
-    def has_cone(self, term: Term) -> bool:
-        """Whether a conic solver can hold the term."""
-        return self.analysis.splitter.traits(term.expr).conic
-
-    def _held_objective(self, parts: Parts) -> list[Term]:
-        if self.path.splitting is not None:
-            return self.path.splitting.held
-        if self.form in (Form.WHOLE, Form.RELAXED):
-            return parts.rough + [term for term in parts.convex if self.has_cone(term)]
-        absorbed = self.path.plan.absorbed_terms if self.path.plan else []
-        if self.form is Form.QUADRATIC:
-            return parts.rough
-        return parts.rough + [t for t in absorbed if self.form is Form.PROX or self.has_cone(t)]
-
     def _scaling(self, curved: Any) -> Scaling:
         compiler, parts, plan = self.compiler, self.analysis.objective, self.path.plan
         blocks = self.rows.constraints.blocks
@@ -166,7 +124,7 @@ class Formulation:
         functions: list[Any] = [function for function, _ in constraints]
         rivals = (
             compiler.assemble(1, parts.rough + parts.convex),
-            compiler.assemble(1, parts.concave + parts.smooth, self._slope),
+            compiler.assemble(1, parts.concave + parts.smooth, self.arranged.slope),
         )
         metric, owned = np.ones(compiler.layout.size), compiler.layout.slices.values()
         starts = np.array([own.start for own in owned if own.stop > own.start], dtype=int)
@@ -197,7 +155,9 @@ class Formulation:
         if self.form is Form.PROX:
             assert plan is not None
             left = set(plan.left_constraints)
-            rows = self._polyhedron([item for item, key in self.path.sets.items() if key in left])
+            rows = self.arranged.rows_of(
+                [item for item, key in self.path.sets.items() if key in left]
+            )
             with_p1 = ProxSubproblem(plan, plan, rows, metric, clock, in_c)
             return with_p1, ProxSubproblem(plan, Projection(plan), rows, metric, clock, in_c)
         if self.form is Form.QUADRATIC:
@@ -208,7 +168,7 @@ class Formulation:
         if plan is not None and not plan.left_constraints:
             project = partial(plan.project, step=1 / plan.metric(metric))
         setup = ConicSetup(
-            self.polyhedron,
+            self.arranged.polyhedron,
             self.bounds,
             in_c,
             scaling.length,
@@ -218,71 +178,49 @@ class Formulation:
             clock,
             project,
         )
-        conic = ConicSubproblem(self.conic_parts, setup, metric)
-        if self.is_polyhedral:
+        conic = ConicSubproblem(self.arranged.conic_parts, setup, metric)
+        if self.plan.restoration.solver is Solver.QP:
             return conic, self._quadratic()
-        flat = replace(self.conic_parts, objective=())
-        return conic, ConicSubproblem(flat, setup, metric) if self._held else conic
+        flat = replace(self.arranged.conic_parts, objective=())
+        return conic, ConicSubproblem(flat, setup, metric) if self.arranged.held else conic
 
     def _splitting(self, scaling: Scaling, in_c: Membership) -> tuple[Subproblem, Subproblem]:
         plan, lifted, size = self.path.splitting, self.rows.lifted, scaling.metric.size
         assert plan is not None
-        kept, tolerance = self.compiler.assemble(1, self._held), self.options.settings(size).aim
+        kept, tolerance = (
+            self.compiler.assemble(1, self.arranged.held),
+            self.options.settings(size).aim,
+        )
         constant = float(self.analysis.objective.affine.offset[0])
         # An exact tie may be a kink of P2 too, whose subgradient there shows no way down.
         ties = not self._kinked([self.analysis.objective])
         setup = SplittingSetup(
-            kept, self.linearised, constant, in_c, scaling, tolerance, self.clock, ties
+            kept, self.arranged.linearised, constant, in_c, scaling, tolerance, self.clock, ties
         )
-        blocks = self.rows.constraints.blocks
-        losses: list[Any] = [block.function for block in blocks if block.shape is Shape.LOSS]
-        plain = self.options.accelerate and not self.analysis.compositions.cuts
-        majorised = plan.with_budgets(losses) if plain and 0 < len(losses) == len(blocks) else None
+        losses: list[Any] = [block.function for block in self.rows.constraints.blocks]
+        held = self.options.accelerate and holds_majorants(self.arranged)
+        majorised = plan.with_budgets(losses) if held else None
         whole = SplittingSubproblem(plan.program(lifted), setup, majorised)
         if not lifted and (exact := plan.exact_projection) is not None:
             left = set(exact.left_constraints)
-            rows = self._polyhedron([item for item, key in self.path.sets.items() if key in left])
+            rows = self.arranged.rows_of(
+                [item for item, key in self.path.sets.items() if key in left]
+            )
             metric = exact.metric(scaling.metric)
             return whole, ProxSubproblem(exact, Projection(exact), rows, metric, self.clock, in_c)
         flat = replace(setup, kept=Zero(size), rest=Zero(size), constant=0.0)
         return whole, SplittingSubproblem(plan.projection(lifted), flat)
 
-    @cached_property
-    def is_polyhedral(self) -> bool:
-        """Whether a projection is a quadratic program, and a small or sparse one."""
-        if self.rows.lifted or self.rows.composed:
-            return False
-        if any(item.role is not Role.AFFINE for item in self.path.sets):
-            return False
-        size, blocks = self.compiler.layout.size, self.rows.constraints.blocks
-        functions = [self.compiler.function(item.expr) for item in self.path.sets]
-        if any(product.matrix_free for product in self.compiler.products):
-            return False
-        if size <= tuned.DENSE_UNKNOWNS:
-            return True
-        rows = self.rows.constraints.size + sum(function.size for function in functions)
-        entries = sum(f.jacobian_entries for f in (*functions, *(b.function for b in blocks)))
-        return entries <= tuned.SPARSE_ENTRIES * (size + rows)
-
     def _quadratic(self) -> QuadraticSubproblem:
-        return QuadraticSubproblem(self._affine_rows, self.bounds, self.clock)
+        return QuadraticSubproblem(self.arranged.affine_rows, self.bounds, self.clock)
 
     @cached_property
     def _facets(self) -> Facets | None:
         if any(product.matrix_free for product in self.compiler.products):
             return None
-        split, rows = self._quadratic(), self._affine_rows
+        split, rows = self._quadratic(), self.arranged.affine_rows
         general = split.matrix, rows.offset[split.general], rows.equality[split.general]
         return Facets(split.limits[0], split.limits[1], *general)
-
-    @cached_property
-    def _affine_rows(self) -> Polyhedron:
-        return self._polyhedron(self.analysis.with_role(Role.AFFINE))
-
-    @cached_property
-    def polyhedron(self) -> Polyhedron:
-        """The affine constraints, with the variables' bounds among them."""
-        return self._polyhedron(self.analysis.with_role(Role.AFFINE), self.bounds)
 
     def _kinked(self, everything: list[Parts]) -> list[Function]:
         traits = self.analysis.splitter.traits
@@ -299,7 +237,10 @@ class Formulation:
         return [self.compiler.stack(group) for group in (functions, inside) if group]
 
     def _denominators(self) -> Function | None:
-        splits = [self.analysis.objective, *(item.parts for item in self.items if item.parts)]
+        splits = [
+            self.analysis.objective,
+            *(item.parts for item in self.arranged.items if item.parts),
+        ]
         done: set[int] = set()
         found = []
         for term in (term for parts in splits for term in parts.smooth):
@@ -309,49 +250,3 @@ class Formulation:
                 if not (below is None or self.compiler.is_constant(below) or below.is_complex()):
                     found.append(self.compiler.function(below))
         return self.compiler.stack(found) if found else None
-
-    def _polyhedron(
-        self, items: list[Item], bounds: tuple[Array, Array] | None = None
-    ) -> Polyhedron:
-        size = self.compiler.layout.size
-        functions = [self.compiler.function(item.expr) for item in items]
-        owners: list[tuple[Any, int]] = [
-            (self.path.sets[item], function.size)
-            for item, function in zip(items, functions, strict=True)
-        ]
-        matrices, offsets = [], [np.empty(0)]
-        equality = [
-            np.full(f.size, i.kind == "equality") for i, f in zip(items, functions, strict=True)
-        ]
-        if functions:
-            stacked = self.compiler.stack(functions)
-            few = stacked.size <= FEW_BUDGETS
-            matrices.append(stacked.jacobian(Point(np.zeros(size))) if few else stacked.matrix())
-            offsets.append(stacked.offset)
-        for sign, bound in zip((-1.0, 1.0), bounds or (), strict=False):
-            finite = np.flatnonzero(np.isfinite(bound))
-            if finite.size:
-                matrices.append(sign * sp.eye_array(size, format="csr")[finite])
-                offsets.append(-sign * bound[finite])
-                equality.append(np.zeros(finite.size, dtype=bool))
-        flags = np.concatenate([np.empty(0, dtype=bool), *equality])
-        return Polyhedron(stack_rows(matrices, size), np.concatenate(offsets), flags, owners)
-
-    @cached_property
-    def conic_parts(self) -> ConicParts:
-        inequalities, cones = [], []
-        for item, key in self.path.sets.items():
-            if item.kind in ("psd", "cone"):
-                cones.append((key, item.source if item.kind == "cone" else item.expr >> 0))
-            elif item.role is not Role.AFFINE and item.parts is not None:
-                parts = item.parts
-                inequalities.append(ConvexRows(key, parts.affine.size, parts.terms, parts.affine))
-        lifted = self.rows.lifted
-        for term in self._held + [term for rows in lifted + inequalities for term in rows.terms]:
-            if not self.has_cone(term):
-                raise ModelError(
-                    f"{quote(term.expr)} has no prox here ({self.path.reason}), and the conic path "
-                    "needs the explicit matrix and CVXPY's own atoms in it. Pass a NumPy array or "
-                    "a SciPy sparse matrix in place of operator(...), or make the term smooth."
-                )
-        return ConicParts(self.compiler, self._held, lifted, inequalities, cones)

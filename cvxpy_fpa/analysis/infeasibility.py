@@ -26,7 +26,6 @@ from cvxpy_fpa.oracles import Function, Term
 from cvxpy_fpa.subproblem.cone_program import ConeProgram, ConicParts, ConvexRows
 from cvxpy_fpa.subproblem.cone_size import conic_size
 from cvxpy_fpa.subproblem.farkas import MARGIN, ROUNDING, column_units, find_ray
-from cvxpy_fpa.subproblem.polyhedron import Polyhedron
 from cvxpy_fpa.trees import rebuild
 
 CHEAP_ENTRIES = 1e5  # what is worth a conic solve only to add multipliers to a proof
@@ -192,8 +191,7 @@ def _farkas_multipliers(
         if item.kind in ("psd", "cone") and analysis.splitter.traits(item.expr).conic
     ]
     parts = ConicParts(compiler, [], lifted, [], cones)
-    nothing = Polyhedron(np.empty((0, size)), np.empty(0), np.empty(0, dtype=bool), [])
-    if not size or not (blocks or cones) or conic_size(parts, nothing, cp.CLARABEL) > limit:
+    if not size or not (blocks or cones) or conic_size(parts, cp.CLARABEL) > limit:
         return None
 
     matrix, offset, equality = _affine_parts(analysis, blocks)

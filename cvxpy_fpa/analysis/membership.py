@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,17 +10,21 @@ from cvxpy_fpa.analysis import Item
 from cvxpy_fpa.analysis.cones import cone_excess
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.oracles import Compiler, Function
 
 _PROBES = 3  # random moves that stand in for a Jacobian
 
 
 class Membership:
-    """Callable: the largest relative violation of the variables' bounds and of ``items``."""
+    """Callable: the largest relative violation of the variables' bounds and of ``items``.
 
-    def __init__(self, compiler: Compiler, items: Sequence[Item], scaling: Scaling) -> None:
-        self.compiler, self.scaling = compiler, scaling
+    Each row is judged by its own terms. ``floors`` gives the size of coordinates near zero.
+    """
+
+    def __init__(
+        self, compiler: Compiler, items: Sequence[Item], floors: Callable[[Point], Array]
+    ) -> None:
+        self.compiler, self.floors = compiler, floors
         self.lower, self.upper = compiler.layout.bounds()
         self.rows = {
             kind: compiler.stack(compiler.function(item.expr) for item in group)
@@ -31,7 +35,7 @@ class Membership:
 
     def __call__(self, point: Point) -> float:
         z = point.z
-        sizes = np.abs(z) + self.scaling.variable_sizes(point)
+        sizes = np.abs(z) + self.floors(point)
         worst = [(np.maximum(self.lower - z, z - self.upper) / sizes).max(initial=0)]
         for kind, function in self.rows.items():
             values = function.value(point)

@@ -6,21 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import cvxpy as cp
-import numpy as np
-import scipy.sparse as sp
 
 from cvxpy_fpa.analysis.model import Analysis
 from cvxpy_fpa.analysis.roles import Item, Role
 from cvxpy_fpa.analysis.splitting_plan import SplittingPlan
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.errors import OptionError, quote
 from cvxpy_fpa.oracles import Term
 from cvxpy_fpa.prox import NoProx, ProxPlan, SetConstraint, match_prox
 
-MOST_AFFINE_ROWS = 300  # beyond this, a conic solver's sparse algebra beats dense multipliers
-MOST_DENSE_EQUALITIES = 3000  # unless the rows are dense anyway
-MOST_DIFFERENCED_ROWS, SMALL_MODEL = 30, 1000  # with no derivative, each row costs a prox
-MOST_CURVED_ROWS = 30  # coupled rows are ill-conditioned, and each first-order step pays for all
 MANY_BALLS = 10
 
 
@@ -115,44 +108,10 @@ def _match(analysis: Analysis, sets: dict[Item, SetConstraint], subproblem: str)
         except NoProx as error:
             obstacle = str(error)
             continue
-        rows = sum(analysis.compiler.function(c.expr).size for c in plan.left_constraints)
         if subproblem == "conic" and analysis.layout.size:
             return Path("conic", 'subproblem="conic" was asked for', choice, plan)
-        if subproblem == "auto" and _too_many(rows, plan, analysis):
-            return Path("conic", f"C has {rows} general affine rows", choice, plan)
-        if subproblem == "auto" and (rows := _many_sparse_rows(analysis, choice)):
-            return Path("conic", f"{rows} sparse rows are linearised", choice, plan)
         return Path("prox", plan.description, choice, plan)
     return Path("conic", obstacle, sets)
-
-
-def _too_many(rows: int, plan: ProxPlan, analysis: Analysis) -> bool:
-    """Whether a conic solver would beat Newton's method on the multipliers of C's affine rows."""
-    size = analysis.layout.size
-    if rows <= MOST_DIFFERENCED_ROWS:
-        return False
-    if plan.jacobian(np.ones(size), np.ones(size)) is None:
-        return rows > MOST_AFFINE_ROWS or size <= SMALL_MODEL
-    equalities = [c.expr for c in plan.left_constraints if c.kind == "equality"]
-    entries = sum(p.entries for e in equalities for p in analysis.compiler.function(e).products)
-    wide_and_dense = rows < size and 4 * entries >= rows * size
-    return rows > (MOST_DENSE_EQUALITIES if wide_and_dense else MOST_AFFINE_ROWS)
-
-
-def _many_sparse_rows(analysis: Analysis, sets: dict[Item, SetConstraint]) -> int:
-    """Return the number of linearised rows, if they are a job for a sparse factorisation."""
-    items = [i for i in analysis.items if i.parts and i not in sets]
-    functions = [analysis.compiler.function(item.expr) for item in items]
-    rows = sum(function.size for function in functions)
-    products = {product for function in functions for product in function.products}
-    sparse = all(sp.issparse(product.matrix) for product in products)
-    smooth = not (analysis.objective.rough or analysis.compositions.cuts)
-    small = analysis.layout.size <= tuned.DENSE_UNKNOWNS and not analysis.is_convex
-    return (
-        rows
-        if rows > (MOST_AFFINE_ROWS if small else MOST_CURVED_ROWS) and sparse and smooth
-        else 0
-    )
 
 
 def polyhedral_kinks(item: Item, analysis: Analysis) -> list[Term]:

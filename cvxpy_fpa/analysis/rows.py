@@ -25,12 +25,12 @@ FEW_BUDGETS = 8  # more are evaluated as one vector
 class Form(Enum):
     """What the subproblem holds exactly, and who solves it."""
 
-    PROX = "P1 and simple sets, by their prox"
-    QUADRATIC = "only affine constraints, by an active-set method"
-    SPLITTING = "the convex parts that are in the prox catalogue, by ADMM"
-    CONIC = "the nonsmooth convex parts, by a conic solver"
-    WHOLE = "every convex part, by a conic solver"
-    RELAXED = "the same, and of an equality with a curved kink only the convex side"
+    PROX = "a prox, with a root in the rows' multipliers"
+    QUADRATIC = "a quadratic program"
+    SPLITTING = "ADMM"
+    CONIC = "a conic solve of the nonsmooth convex parts"
+    WHOLE = "a conic solve of every convex part"
+    RELAXED = "a conic solve of every convex part, with the convex side of each kinked equality"
 
 
 class _Entry(NamedTuple):

@@ -16,7 +16,7 @@ from cvxpy_fpa.core.feasibility import is_feasible
 from cvxpy_fpa.core.free_sequence import FreeSequence
 from cvxpy_fpa.core.functions import Budget
 from cvxpy_fpa.core.model import Model
-from cvxpy_fpa.core.presets import Start, first_order_step_size
+from cvxpy_fpa.core.presets import Start, default_step_size
 from cvxpy_fpa.core.retraction import MovingBalls
 from cvxpy_fpa.core.steps import Settings
 from cvxpy_fpa.core.working_set import large_products
@@ -32,7 +32,7 @@ def pays_to_approach(model: Model) -> bool:
 
 def approach(model: Model, x: Point, beta: float | None, settings: Settings) -> Start | Point:
     """Follow the free sequence from ``x``, and return a start, or else a better guess."""
-    step_size = first_order_step_size(model, settings, beta)
+    step_size = default_step_size(model, settings, beta)
     sequence = FreeSequence(model, step_size, settings.aim, tuned.APPROACH_STEPS, reports=False)
     majorants = model.constraints.shrunk_majorants(x)
     u, final = x, None

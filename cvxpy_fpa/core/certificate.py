@@ -114,7 +114,8 @@ def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings
         matters = (resolved + rounding + inexact) * reach > NEGLIGIBLE * size + zero
         own = (terms + MOVE * curvature)[matters]
         balance = np.maximum((resolved + rounding)[matters] / own, (inexact[matters] / own) ** 2)
-        worst = np.max([balance.max(initial=0), 0.0 if gain <= 0 else np.divide(gain, size)])
+        relevant = typical_share(size, (terms + MOVE * curvature) * lengths)
+        worst = np.max([balance.max(initial=0), 0.0 if gain <= 0 else np.divide(gain, relevant)])
         return float(np.nan_to_num(worst, nan=np.inf))
 
     # Where convergence is slow, far more than the gap remains to be gained.
@@ -126,6 +127,15 @@ def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings
     scales = _measured_scales(model, x, rows, terms, settings.tol * size)
     found, strict = residual(scales, gap), residual(scales, strict_gap, 1e-3)
     return Certificate(found, found <= settings.tol, strict <= settings.aim)
+
+
+def typical_share(size: float, energies: Array) -> float:
+    """Return the objective's size without what a few unrelated coordinates add to it.
+
+    ``energies`` say how much each coordinate can change the Lagrangian's terms.
+    """
+    felt = energies[energies > NEGLIGIBLE * size]
+    return min(size, felt.size * float(np.median(felt)) / MOVE) if felt.size else size
 
 
 def _slackness(model: Model, local: LocalModel) -> Array:
@@ -189,9 +199,8 @@ def value_resolution(
 
     def change(move: Array) -> float:
         ahead = Point(x.z + move * scaling.pattern)
-        function(ahead)  # so that its mirror needs no product
         # Towards a pole the change is huge, and says nothing about the model.
-        least = np.fmin(*(abs(function(end) - here) for end in (ahead, x.towards(ahead, -1.0))))
+        least = np.fmin(abs(function(ahead) - here), abs(function(x.towards(ahead, -1.0)) - here))
         return float(np.nan_to_num(least, nan=0.0, posinf=0.0))
 
     here, unit = function(x), np.minimum(lengths, 1.0)

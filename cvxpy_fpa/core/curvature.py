@@ -10,6 +10,7 @@ from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.constraints import Constraints, Shape
 from cvxpy_fpa.core.convexify import convexify, factor, least_curvature
 from cvxpy_fpa.core.functions import ONE, Function
+from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.steps import Step
 from cvxpy_fpa.core.subproblem import Curvature, Face, LocalModel
@@ -95,17 +96,6 @@ def _sum_of_hessians(model: Model, parts: list[tuple[Function, Array]], x: Point
     return hessian
 
 
-def hessian_is_cheap(model: Model) -> bool:
-    """Whether the Lagrangian's Hessian is small, or sparse enough to cost no more than its size."""
-    size = model.scaling.metric.size
-    if any(product.matrix_free for product in model.products):
-        return False
-    if size <= tuned.DENSE_UNKNOWNS:
-        return True
-    functions = [model.linearised, *(block.linearised for block in model.constraints.blocks)]
-    return sum(f.hessian_entries for f in functions) <= tuned.SPARSE_ENTRIES * size
-
-
 def _upward_parts(
     model: Model, constraints: Constraints, multipliers: Array
 ) -> list[tuple[Function, Array]]:
@@ -121,14 +111,16 @@ def newton_cost(model: Model) -> float:
     """Estimate what one system with `factored_hessian` costs, in first-order steps."""
     size = model.scaling.metric.size
     parts = _upward_parts(model, model.constraints, np.ones(model.constraints.size))
-    if not parts or model.inexact or any(product.matrix_free for product in model.products):
+    if not parts or model.method.solver is not Solver.PROX:
+        return np.inf
+    if any(product.matrix_free for product in model.products):
         return np.inf
     if size <= tuned.FACTORED_UNKNOWNS:
         return tuned.SMALL_SYSTEM_COST
     maps = [inner for function, _ in parts for inner in function.inner()]
     rows = sum(inner.size for inner in maps)
     system = min(rows, size)
-    largest = tuned.LARGEST_SYSTEM if model.subproblem.cheap else tuned.LARGEST_CONIC_SYSTEM
+    largest = tuned.LARGEST_SYSTEM
     if len(maps) > tuned.MOST_MAPS or rows * size > tuned.LARGEST_FACTOR or system > largest:
         return np.inf
     first_order = tuned.STEP_OVERHEAD + 2 * sum(product.entries for product in model.products)

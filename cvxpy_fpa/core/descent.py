@@ -13,6 +13,7 @@ from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.certificate import Certificate, Multipliers, certify
 from cvxpy_fpa.core.escape import escape
 from cvxpy_fpa.core.fpa import fpa
+from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.presets import Parts, Start
 from cvxpy_fpa.core.progress import progress
@@ -34,10 +35,11 @@ def descend(
         if not (parts.escapes and stationary):
             return horizon.review(ending, x)
         taken = max(taken, parts.acceleration.steps)
-        if model.inexact and ending.solution is not None:
+        if ending.solution is not None and model.method.solver is Solver.ADMM:
             # Its steps are few and long, so any clear gain counts as having moved.
-            gain = model.objective(start.point) - model.objective(x)
-            taken += tuned.BARELY_MOVED * (gain > ending.solution.minimiser.error)
+            taken += tuned.BARELY_MOVED * (
+                model.objective(start.point) - model.objective(x) > ending.solution.minimiser.error
+            )
         better = escape(model, x, ending.solution, parts, taken, settings)
         if better is None:
             return horizon.review(ending, x)

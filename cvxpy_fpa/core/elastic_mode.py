@@ -50,8 +50,7 @@ class ElasticMode:
 
     def __init__(self, model: Model) -> None:
         self.model, self.inner = model, model.subproblem
-        self.accuracy, self.cheap = self.inner.accuracy, self.inner.cheap
-        self.inexact = model.inexact
+        self.accuracy = self.inner.accuracy
         self.longest_step, self.systems = self.inner.longest_step, self.inner.systems
         self.sides, self.price = np.zeros(model.constraints.size), 1.0
 

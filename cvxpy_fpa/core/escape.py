@@ -16,6 +16,7 @@ from cvxpy_fpa.core.feasibility import is_feasible
 from cvxpy_fpa.core.fpa import fpa
 from cvxpy_fpa.core.functions import ONE
 from cvxpy_fpa.core.jumps import jump_downhill
+from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.presets import Parts
 from cvxpy_fpa.core.retraction import inside_domain, project, restore
@@ -32,8 +33,8 @@ def escape(
         return None
     size = max(model.magnitude(x), tuned.ZERO_ESTIMATE * model.typical_objective)
     target = model.objective(x) - tuned.CLEAR_GAIN * size - tuned.TIE * solution.noise
-    target -= solution.minimiser.error if model.inexact else 0.0
-    if not model.inexact and (step := _fresh_step(model, x, solution, parts, size, settings.tol)):
+    target -= solution.minimiser.error
+    if step := _fresh_step(model, x, solution, parts, size, settings.tol):
         return step
     for point in _far_points(model, x, parts, settings.roams):
         if model.objective(point) < target and is_feasible(model, point):
@@ -162,7 +163,7 @@ def _probe(
     if (nearby := _feasible_near(model, x, offset)) is None:
         return None
     metric, own = model.scaling.metric, parts.step_size
-    plain = _plain(model, parts, own.beta if model.subproblem.cheap else None)
+    plain = _plain(model, parts, own.beta if model.method.solver is Solver.PROX else None)
     for step in islice(fpa(model, nearby, plain), steps):
         if model.objective(step.point) < target:
             own.beta = plain.step_size.beta

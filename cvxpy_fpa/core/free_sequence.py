@@ -15,6 +15,7 @@ from cvxpy_fpa.arrays import EPSILON, Array, Point
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.constraints import Constraints
 from cvxpy_fpa.core.curvature import factored_hessian, newton_cost
+from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.progress import progress
 from cvxpy_fpa.core.schedule import NewtonSchedule
@@ -78,7 +79,7 @@ class FreeSequence:
 
     def _strides(self, u: Point, slater: Point | None) -> Generator[Stride, None, None]:
         model, working_set, schedule = self.model, self.working_set, self.schedule
-        steady = model.constraints.has_convex_majorants and model.subproblem.cheap
+        steady = model.constraints.has_convex_majorants and model.method.solver is Solver.PROX
         patience = tuned.MOMENTUM_PATIENCE if steady else tuned.UNSTEADY_PATIENCE
         y, streak = u, 0
         looseness, best_residual, residual = np.inf, np.inf, 0.0

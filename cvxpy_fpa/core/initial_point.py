@@ -116,7 +116,7 @@ def _centred(model: Model, x: Point) -> Point:
 
 def direct_start(model: Model, x: Point, settings: Settings) -> Start | None:
     """If the subproblem is the whole problem, its solution is feasible wherever it is centred."""
-    if not model.exact or model.inexact or model.has_domain or is_feasible(model, x):
+    if not model.method.whole or model.has_domain or is_feasible(model, x):
         return None
     parts, local = default(model, Start(x, x), settings), model.linearise(x)
     curvature = parts.curvature(local, None)
@@ -125,19 +125,6 @@ def direct_start(model: Model, x: Point, settings: Settings) -> Start | None:
     if step is None or not is_feasible(model, step.point):
         return None
     return Start(step.point, step.point, step=step)
-
-
-def rough_start(model: Model, x: Point, settings: Settings, relax: bool) -> Start | None:
-    """An inexact subproblem reaches C for the price of a projection, and minds the objective."""
-    if not model.inexact or model.constraints.size or model.has_domain or is_feasible(model, x):
-        return None
-    relaxed = replace(model, linearised=model.convex_part) if relax and model.convex_part else model
-    parts, local = default(relaxed, Start(x, x), settings), relaxed.linearise(x)
-    curvature = parts.curvature(local, None)
-    solution = relaxed.solve(local, curvature, parts.step_size.first(local, curvature), 0.0)
-    if solution is None or model.denominators is not None or not is_feasible(model, solution.point):
-        return None
-    return Start(solution.point, solution.point)
 
 
 def find_start(model: Model, x: Point, settings: Settings, search: Search) -> tuple[Model, Start]:

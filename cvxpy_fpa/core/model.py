@@ -14,6 +14,7 @@ from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.constraints import Constraints
 from cvxpy_fpa.core.functions import ONE, Function, Product, Zero
+from cvxpy_fpa.core.method import Method, Solver
 from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.core.subproblem import (
     Curvature,
@@ -48,6 +49,8 @@ class Model:
         The rest: smooth terms minus P2.
     projection : Subproblem
         The subproblem with no P1.
+    method, restoration : Method
+        The loop's parts with ``subproblem``, and with ``projection``.
     set_violation : callable
         The relative distance of a point from C.
     curved : Function or None
@@ -77,6 +80,8 @@ class Model:
     constraints: Constraints
     subproblem: Subproblem
     projection: Subproblem
+    method: Method
+    restoration: Method
     set_violation: Callable[[Point], float]
     scaling: Scaling
     clock: Clock
@@ -95,18 +100,6 @@ class Model:
     unrelaxed: Model | None = None
     facets: Callable[[], Facets | None] = lambda: None
     failures: list[SubproblemFailure] = field(default_factory=list)
-
-    @cached_property
-    def exact(self) -> bool:
-        """Whether the subproblem is the convex problem itself, but for its proximal term."""
-        parts = [self.linearised, *(block.linearised for block in self.constraints.blocks)]
-        whole = self.convex and all(part.is_affine for part in parts)
-        return whole and self.subproblem.accuracy > tuned.ROUNDING
-
-    @property
-    def inexact(self) -> bool:
-        """Whether the subproblem is solved only as well as its step needs, and takes no Hessian."""
-        return getattr(self.subproblem, "inexact", False)
 
     @cached_property
     def typical_objective(self) -> float:
@@ -190,8 +183,8 @@ class Model:
                 raise SubproblemFailure("a gradient is not finite")
             found = self.subproblem.solve(local, curvature, beta, margins, slacks)
             # A solver's own check is relative to all of its data. A prox lands in C by itself.
-            in_set = self.subproblem.cheap or self.set_violation(found.point) <= tuned.SET_TOLERANCE
-            if not in_set:
+            checked = self.method.solver is not Solver.PROX
+            if checked and not self.set_violation(found.point) <= tuned.SET_TOLERANCE:
                 raise SubproblemFailure("the solver returned a point outside the constraints")
         except SubproblemFailure as failure:
             self.failures.append(failure.with_traceback(None))
@@ -233,6 +226,7 @@ class Model:
             kept=lambda point: 0.0,
             linearised=zero,
             subproblem=self.projection,
+            method=self.restoration,
             constant=0.0,
             curved=None,
             sides=None,

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_fpa.arrays import Point
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.acceleration import Acceleration, Proposals
 from cvxpy_fpa.core.free_sequence import FreeSequence, Stride
 from cvxpy_fpa.core.retraction import TowardsSlater

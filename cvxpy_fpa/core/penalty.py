@@ -16,8 +16,9 @@ from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.acceleration import Acceleration
 from cvxpy_fpa.core.fpa import fpa
+from cvxpy_fpa.core.method import Hessian
 from cvxpy_fpa.core.model import Model
-from cvxpy_fpa.core.presets import Start, takes_newton_steps, with_retraction
+from cvxpy_fpa.core.presets import Start, default
 from cvxpy_fpa.core.progress import progress
 from cvxpy_fpa.core.steps import Settings
 from cvxpy_fpa.core.violation import Elastic, Unretracted
@@ -36,7 +37,7 @@ def penalised_guess(
     haste : float
         The share of the weakest exact penalties to skip, from 0 to 1.
     """
-    if not takes_newton_steps(model) or not model.constraints.violations(x).any():
+    if model.method.hessian is Hessian.NONE or not model.constraints.violations(x).any():
         return x
     local, scaling, guess = model.linearise(x), model.scaling, x
     strides = scaling.units * max(1.0, norm(x.z / scaling.units) / np.sqrt(x.z.size))
@@ -80,7 +81,7 @@ def _descend(model: Model, x: Point, scales: Array, settings: Settings, most: in
         return model.kept_value(point) + float(rows @ rows) / 2
 
     soft = replace(model, kept=kept, subproblem=Elastic(model, scales, 0.0), convex=False)
-    parts = with_retraction(soft, Start(x, x), settings, Unretracted(model), np.inf)
+    parts = default(soft, Start(x, x), settings, retraction=Unretracted(model))
     if most == 1:  # a lone step has no chance to grow
         parts.step_size.boldness = max(parts.step_size.boldness, tuned.CONIC_BOLDNESS)
     with closing(fpa(soft, x, replace(parts, acceleration=Acceleration()))) as steps:

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.acceleration import Acceleration, Extrapolation
-from cvxpy_fpa.core.constraints import Shape
-from cvxpy_fpa.core.curvature import Diagonal, Newton, hessian_is_cheap
+from cvxpy_fpa.core.curvature import Diagonal, Newton
 from cvxpy_fpa.core.free_sequence import FreeSequence
+from cvxpy_fpa.core.method import Accelerator, Hessian, Retraction, Solver
 from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.momentum import Momentum
 from cvxpy_fpa.core.retraction import (
     MovingBalls,
     NewtonRetraction,
-    Retraction,
+    Retract,
     TowardsDeepest,
     TowardsSlater,
 )
@@ -42,7 +43,7 @@ class Parts:
     """
 
     curvature: Diagonal
-    retraction: Retraction
+    retraction: Retract
     step_size: StepSize
     acceleration: Acceleration
     foresight: float = 0.0
@@ -98,61 +99,59 @@ def paper(model: Model, start: Start, settings: Settings) -> Parts:
     )
 
 
-def default(model: Model, start: Start, settings: Settings, budget: float = np.inf) -> Parts:
-    """Newton steps where the subproblem takes a Hessian that is cheap, and otherwise momentum."""
-    retraction = _nearby_retraction(model)
-    return with_retraction(model, start, settings, retraction, budget)
+class _Habits(NamedTuple):
+    """The step sizes that suit a subproblem: dearer steps are bolder."""
+
+    first: float  # the first step, in lengths of the point, as if nothing were curved
+    growth: float  # the most that a step size grows in one step
 
 
-def takes_newton_steps(model: Model) -> bool:
-    return not (model.subproblem.cheap or model.inexact) and hessian_is_cheap(model)
+_HABITS = {
+    Solver.PROX: _Habits(1.0, 2.0),
+    Solver.QP: _Habits(1.0, 100.0),
+    Solver.ADMM: _Habits(1e3, 10.0),
+    Solver.CONIC: _Habits(1e3, 100.0),  # the convex parts are held, so only concave ones mislead
+}
+_WHOLE = _Habits(1e10, 100.0)  # nothing is linearised: the proximal term only keeps the step finite
 
 
-def with_retraction(
-    model: Model, start: Start, settings: Settings, retraction: Retraction, budget: float
+def default(
+    model: Model,
+    start: Start,
+    settings: Settings,
+    patience: float = np.inf,
+    retraction: Retract | None = None,
 ) -> Parts:
-    """Return the default parts around a given retraction."""
-    if takes_newton_steps(model):
-        exact_solver = model.subproblem.accuracy <= tuned.ROUNDING
-        boldness = tuned.EXACT_BOLDNESS if model.exact else tuned.NEWTON_BOLDNESS
-        boldness = tuned.CONIC_BOLDNESS if not (exact_solver or model.exact) else boldness
+    """Build the parts that the model's method names. A given ``retraction`` replaces its own."""
+    method, balls = model.method, model.method.retraction is Retraction.MOVING_BALLS
+    retraction = retraction or (MovingBalls if balls else NewtonRetraction)(model)
+    step_size = default_step_size(model, settings, start.beta)
+    exact = method.solver in (Solver.PROX, Solver.QP)
+    if method.hessian is Hessian.EXACT:
         return Parts(
-            Newton(model, relative=exact_solver),
+            Newton(model, relative=exact),
             retraction,
-            StepSize(model, _free_of_units(settings, tuned.NEWTON_GROWTH_LIMIT), None, boldness),
+            step_size,
             Extrapolation(model),
-            foresight=tuned.FORESIGHT if exact_solver else np.inf,
-            polish=tuned.NEWTON_POLISH if exact_solver else tuned.POLISH,
+            foresight=tuned.FORESIGHT if exact else np.inf,
+            polish=tuned.NEWTON_POLISH if exact else tuned.POLISH,
             patience=tuned.PATIENCE,
         )
-    cheap, step_size = model.subproblem.cheap, first_order_step_size(model, settings, start.beta)
-    held = getattr(model.subproblem, "holds_majorants", False)
-    straight = held or model.constraints.shapes <= {Shape.CONCAVE}
-    if model.inexact and model.curved is None and straight:
-        # Nothing limits the step size, so there is nothing for momentum to gain.
-        plain = Acceleration()
-        return Parts(Diagonal(model), retraction, step_size, plain, foresight=np.inf, polish=0)
+    if method.accelerator is Accelerator.NONE:
+        polish = 0 if method.solver is Solver.ADMM else tuned.POLISH
+        plain = Diagonal(model), retraction, step_size, Acceleration()
+        return Parts(*plain, np.inf, polish, tuned.PATIENCE if method.whole else np.inf)
     rough = TowardsSlater(model, start.slater, retraction)
-    sequence = FreeSequence(model, step_size, settings.aim, budget)
+    sequence = FreeSequence(model, step_size, settings.aim, patience)
     # A start that a step led to may be critical already.
-    waiting = int(start.step is not None) if cheap else tuned.CONIC_PLAIN_STEPS
+    waiting = int(start.step is not None) if exact else tuned.CONIC_PLAIN_STEPS
     momentum = Momentum(sequence, rough, start.origin, waiting)
-    return Parts(Diagonal(model), retraction, step_size, momentum, 0.0 if cheap else np.inf)
+    return Parts(Diagonal(model), retraction, step_size, momentum, 0.0 if exact else np.inf)
 
 
-def first_order_step_size(model: Model, settings: Settings, beta: float | None) -> StepSize:
-    cheap = model.subproblem.cheap
-    rule = _free_of_units(settings, tuned.PROX_GROWTH_LIMIT if cheap else tuned.CONIC_GROWTH_LIMIT)
-    boldness = 1.0 if cheap else tuned.EXACT_BOLDNESS if model.exact else tuned.CONIC_BOLDNESS
-    return StepSize(model, rule, beta, boldness)
-
-
-def _nearby_retraction(model: Model) -> Retraction:
-    """Moving balls keep a prox's zeros. Only Newton's method reaches an equality."""
-    constraints = (model.unrelaxed or model).constraints
-    if (model.subproblem.cheap or model.inexact) and not constraints.equality.any():
-        return MovingBalls(model)
-    return NewtonRetraction(model)
+def default_step_size(model: Model, settings: Settings, beta: float | None) -> StepSize:
+    first, growth = _WHOLE if model.method.whole else _HABITS[model.method.solver]
+    return StepSize(model, _free_of_units(settings, growth), beta, first)
 
 
 def _free_of_units(settings: Settings, growth: float) -> StepRule:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxpy_fpa.arrays import EPSILON
 from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Solution
 
 
@@ -56,6 +57,7 @@ def _estimate(solution: Solution, drop: float) -> Progress:
     residual = max(imbalance / gradient, drop / max(size, tuned.WEAK_FORCE * gradient * reach))
     distance = max(residual, tuned.FULL_MOVE * imbalance * reach / size, (drop / size) ** (2 / 3))
     # A prox's rounding error grows with its argument, which the rows' whole gradient moves.
-    felt = min(of_rows, tuned.STRONGEST_FORCE * size / extent) if model.subproblem.cheap else 0.0
+    prox = model.method.solver is Solver.PROX
+    felt = min(of_rows, tuned.STRONGEST_FORCE * size / extent) if prox else 0.0
     longest = model.subproblem.longest_step * extent / max(forces, size / extent, felt)
     return Progress(float(residual), float(distance), float(longest))

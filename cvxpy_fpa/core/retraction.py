@@ -15,11 +15,12 @@ from cvxpy_fpa.core.constraints import Constraints, Shape
 from cvxpy_fpa.core.feasibility import excess, is_interior, row_scales, set_tolerance, tolerances
 from cvxpy_fpa.core.functions import Budget
 from cvxpy_fpa.core.least_squares import fit_residual
+from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.steps import Step
 from cvxpy_fpa.core.subproblem import Curvature, LocalModel
 
-Retraction: TypeAlias = Callable[[Solution], Step | None]
+Retract: TypeAlias = Callable[[Solution], Step | None]
 
 
 class MovingBalls:
@@ -68,8 +69,8 @@ class MovingBalls:
             worst, values = values.max(), local.constraints.values(point)
             if (values <= allowed).all():
                 return point
-            # Subproblems that run away would spoil an iterative solver's warm start.
-            if not np.isfinite(values).all() or self.model.inexact and values.max() > worst:
+            # Tightening that makes the rows worse means that the step is too long.
+            if not np.isfinite(values).all() or values.max() > worst:
                 return None
         return None
 
@@ -80,7 +81,7 @@ class TowardsSlater:
     Where there is no such point, the ``otherwise`` retraction serves.
     """
 
-    def __init__(self, model: Model, slater: Point | None, otherwise: Retraction) -> None:
+    def __init__(self, model: Model, slater: Point | None, otherwise: Retract) -> None:
         self.model, self.slater, self.otherwise = model, slater, otherwise
 
     def fits(self, majorants: Constraints) -> bool:
@@ -140,7 +141,7 @@ class NewtonRetraction:
         This is the second-order correction, which the Lagrangian's Hessian counts on.
         """
         model = self.model
-        if model.subproblem.cheap or not step.curvature.second_order:
+        if step.curvature.hessian is None:
             return u
         values = np.where(model.constraints.held, 0.0, model.constraints.values(u))
         promised = step.drop - step.second_order_term
@@ -189,11 +190,12 @@ def _correction(
     same = step is not None and step.model is model and step.minimiser.kinks is None
     # A conic solver would spoil the last digits of a projection that is exact without it.
     accurate = model.subproblem.accuracy <= max(model.projection.accuracy, tuned.ROUNDING)
-    if step is None or not (same and accurate or model.subproblem.cheap):
+    prox = model.method.solver is Solver.PROX
+    if step is None or not (same and accurate or prox):
         return model.flat.solve(local, curvature, 1.0, margins)
     # With this slope the step's subproblem leaves x where it is, until a row pushes on it.
     slope, beta = step.local.slope + step.row_gradient + step.imbalance, step.beta
-    if not model.subproblem.cheap:
+    if not prox:
         # The correction has no Hessian to hold back the rounding of the step's own.
         slope[np.abs(slope) <= tuned.NOISE * step.curvature.rounding(x.z)] = 0.0
         # The rows stay pressed on too. An active-set method would search for them again, and an

@@ -185,7 +185,6 @@ class Subproblem(Protocol):
 
     accuracy: float  # relative error of its solutions
     longest_step: float  # in lengths of the point; longer ones lose accuracy
-    cheap: bool  # whether a solve costs about as much as a gradient
     systems: int  # Newton systems solved so far
 
     def solve(

@@ -15,8 +15,9 @@ from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.acceleration import Acceleration
 from cvxpy_fpa.core.feasibility import is_interior, meets_rows
 from cvxpy_fpa.core.fpa import fpa
+from cvxpy_fpa.core.method import Hessian, Solver
 from cvxpy_fpa.core.model import Model, Solution
-from cvxpy_fpa.core.presets import Start, takes_newton_steps, with_retraction
+from cvxpy_fpa.core.presets import Start, default
 from cvxpy_fpa.core.retraction import inside_domain, restore
 from cvxpy_fpa.core.steps import Settings, Step
 from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks
@@ -57,7 +58,7 @@ def _finish(model: Model, x: Point) -> Point | None:
     if meets_rows(model, x) and not model.constraints.equality.any():
         return x
     strides = np.maximum(np.abs(x.z), model.scaling.units)
-    metric = model.scaling.metric if model.projection.cheap else strides**-2
+    metric = model.scaling.metric if model.restoration.solver is Solver.PROX else strides**-2
     # A convex constraint that is held whole is met by the first correction, however far it is.
     whole = model.constraints.convex and model.constraints.held.all()
     longest = np.inf if whole else tuned.LONGEST_FINISH * np.sqrt(metric @ strides**2)
@@ -72,8 +73,8 @@ def _descent(
     values = [elastic.objective(x)]
     yield x, values[0]
     own = replace(settings, aim=tuned.ROUGH_AIM, beta_min=None, beta_max=None)
-    parts = with_retraction(elastic, Start(x, x), own, Unretracted(model), np.inf)
-    newton = takes_newton_steps(elastic)
+    parts = default(elastic, Start(x, x), own, retraction=Unretracted(model))
+    newton = elastic.method.hessian is Hessian.EXACT
     parts = replace(parts, acceleration=Acceleration()) if newton else parts
     parts.step_size.boldness = min(parts.step_size.boldness, tuned.PHASE_ONE_BOLDNESS)
     window = tuned.PHASE_ONE_WINDOW * (1 if newton else tuned.FIRST_ORDER_ALLOWANCE)
@@ -111,7 +112,7 @@ class Elastic:
     def __init__(self, model: Model, scales: Array, depth: float) -> None:
         self.model, self.margins, inner = model, depth * scales, model.subproblem
         self.slacks = Slacks(sp.diags_array(scales, format="csr"))
-        self.accuracy, self.cheap, self.inexact = inner.accuracy, inner.cheap, model.inexact
+        self.accuracy = inner.accuracy
         self.longest_step, self.systems = inner.longest_step, inner.systems
 
     def solve(

@@ -9,6 +9,7 @@ import numpy as np
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import Product
+from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.progress import Progress, progress
 from cvxpy_fpa.core.subproblem import LocalModel
@@ -17,7 +18,7 @@ from cvxpy_fpa.core.subproblem import LocalModel
 def large_products(model: Model) -> list[Product]:
     """Return the products whose columns are worth skipping."""
     large = [product for product in model.products if product.entries >= tuned.LARGE_PRODUCT]
-    return large if model.subproblem.cheap else []
+    return large if model.method.solver is Solver.PROX else []
 
 
 class WorkingSet:

@@ -51,7 +51,7 @@ class Plane:
             if (group := [item for item in items if item.kind == kind])
         }
         cones = [item for item in items if item.kind in ("psd", "cone")]
-        self._cones = Membership(compiler, cones, np.ones(2)) if cones else None
+        self._cones = Membership(compiler, cones, lambda point: np.ones(2)) if cones else None
         self._bounds = self.layout.bounds()
 
     @property

@@ -12,12 +12,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_fpa import compat
-from cvxpy_fpa.analysis import Analysis, Item, Role, analyse, path_for
+from cvxpy_fpa.analysis import Analysis, Item, Role, analyse
 from cvxpy_fpa.analysis.domains import hidden_domains
-from cvxpy_fpa.analysis.formulation import Formulation
 from cvxpy_fpa.analysis.grammars import read_problem
-from cvxpy_fpa.analysis.rows import Form
-from cvxpy_fpa.clock import Clock
+from cvxpy_fpa.analysis.plan import make_plan
 from cvxpy_fpa.display import rendering
 from cvxpy_fpa.display.guarantee import find_guarantee
 from cvxpy_fpa.display.terms import linear_terms, sum_text, weighted
@@ -54,6 +52,8 @@ class Report(rendering.Displayed):
     path : {"prox", "splitting", "conic"}
     reason : str
         The prox that fits, or the obstacle to one.
+    plan : dict
+        The subproblem, Hessian, retraction, accelerator and fallback that a solve starts with.
     guarantee : {"paper", "extension", "none"}
     extensions : tuple of str
         What takes the run beyond the paper's theorems.
@@ -61,7 +61,9 @@ class Report(rendering.Displayed):
     """
 
     def __init__(self, analysis: Analysis, options: Options, method: str) -> None:
-        path = path_for(analysis, options)
+        with np.errstate(all="ignore"):
+            plan = make_plan(analysis, options)
+        path, self.plan = plan.path, plan.summary()
         self.path, self.reason, self.is_convex = path.name, path.reason, analysis.is_convex
 
         parts = analysis.objective
@@ -89,7 +91,8 @@ class Report(rendering.Displayed):
             *_kink_rows(analysis),
             *_attribute_rows(analysis),
             *_hidden_domain_rows(analysis),
-            ("Path", self._path_text(options), ""),
+            ("Path", self._path_text(), ""),
+            ("Plan", "; ".join(f"{key}: {text or 'none'}" for key, text in self.plan.items()), ""),
             ("Guarantee", found.text, ""),
         ]
 
@@ -108,13 +111,9 @@ class Report(rendering.Displayed):
             for heading, text, role in self._rows
         )
 
-    def _path_text(self, options: Options) -> str:
-        if self.path == "prox":
-            return f"prox ({self.reason})"
-        text = f"{self.path}, because {self.reason}."
-        if self.path == "conic" and options.accelerate:
-            text += " If the model is small, its convex parts are held whole, not linearised."
-        return text
+    def _path_text(self) -> str:
+        prox = self.path == "prox"
+        return f"prox ({self.reason})" if prox else f"{self.path}, because {self.reason}."
 
 
 def analyze(problem: cp.Problem, *, show: bool = True, **options: Any) -> Report:
@@ -174,10 +173,9 @@ def _solvable(analysis: Analysis, options: Options) -> Analysis:
     everything = [analysis.objective, *(item.parts for item in analysis.items if item.parts)]
     traits = analysis.splitter.traits
     if not all(traits(term.expr).conic for parts in everything for term in parts.terms):
-        path = path_for(analysis, options)
-        if path.name == "conic":
-            with np.errstate(all="ignore"):
-                Formulation(analysis, path, options, Clock(), Form.CONIC).conic_parts  # noqa: B018
+        with np.errstate(all="ignore"):
+            if (plan := make_plan(analysis, options)).name == "conic":
+                plan.arrangement.conic_parts  # noqa: B018
     return analysis
 
 

@@ -184,7 +184,7 @@ class _NoStarts:
         return []
 
     def outcome(self, stop: Stop | None = None) -> Outcome:
-        extra: dict[str, Any] = {"product_time": 0.0, "dccp_iterations": 0}
+        extra: dict[str, Any] = {"product_time": 0.0, "dccp_iterations": 0, "plan": None}
         if self.options.restarts:
             numbers = np.arange(1 + self.options.restarts)
             extra["restarts"] = {

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from cvxpy_fpa.analysis import Analysis, Path, Role
+from cvxpy_fpa.analysis import Analysis, Role
 from cvxpy_fpa.analysis.formulation import Formulation
 from cvxpy_fpa.analysis.infeasibility import is_plainly_empty
+from cvxpy_fpa.analysis.plan import check_size, make_plan
 from cvxpy_fpa.analysis.rows import Form
+from cvxpy_fpa.analysis.unboundedness import has_improving_ray
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.clock import Clock, OutOfTime
 from cvxpy_fpa.core import parameters as tuned
@@ -25,7 +28,6 @@ from cvxpy_fpa.core.presets import Start
 from cvxpy_fpa.core.steps import STALLED, Ending, Step, Steps, Stop
 from cvxpy_fpa.core.unbounded import Horizon
 from cvxpy_fpa.errors import OptionError
-from cvxpy_fpa.interface.choices import Choices
 from cvxpy_fpa.interface.guesses import Guess, checked_slater
 from cvxpy_fpa.interface.hints import Hints
 from cvxpy_fpa.interface.opening import Opening
@@ -41,7 +43,6 @@ class Run:
     def __init__(
         self,
         analysis: Analysis,
-        path: Path,
         options: Options,
         method: str,
         clock: Clock,
@@ -66,11 +67,12 @@ class Run:
         self._escaped_from: Point | None = None
         self._earlier_product_time = self._product_time()
         self._hints = Hints(analysis, guess)
-        self._choices = Choices(analysis, path, options, clock)
         with np.errstate(all="ignore"):
-            self.formulation = self._choices.first()
+            self.plan = make_plan(analysis, options)
+            check_size(self.plan)
+            self.formulation = Formulation(self.plan, clock)
             slater = checked_slater(options.slater, analysis, self.formulation.model)
-        self._opening = Opening(self._choices, guess, slater, self._hints, self.settings)
+        self._opening = Opening(self.formulation, guess, slater, self._hints, self.settings)
 
     def steps(self) -> Generator[Step, None, None]:
         """Yield the accepted steps until the method or a limit ends the run."""
@@ -102,10 +104,11 @@ class Run:
             stop = Stop.TIME_LIMIT
         extra = {
             "product_time": self._product_time() - self._earlier_product_time,
-            "dccp_iterations": self._opening.dccp_iterations,
+            "dccp_iterations": 0,
+            "plan": self.formulation.plan.summary(),
         }
         record = (self.history.arrays(), self.setup_time, ending.detail, self.handover)
-        result = Outcome(stop, self.formulation.name, *record, duals=self._proof, extra=extra)
+        result = Outcome(stop, self.formulation.plan.name, *record, duals=self._proof, extra=extra)
         if self.best is None:
             return result
         with np.errstate(all="ignore"):
@@ -144,9 +147,12 @@ class Run:
         first, clock = self.formulation, self.clock
         clock.grace = START_GRACE
         try:
-            if is_plainly_empty(self.analysis) or self._choices.path.is_empty:
+            if (
+                is_plainly_empty(self.analysis)
+                or (self.plan.path.otherwise or self.plan.path).is_empty
+            ):
                 raise NoStart("a bound or a level rules out every point")
-            self.formulation, model, start = self._opening.open(first)
+            self.formulation, model, start = self._opening.open()
         except NoStart as failure:
             if (proof := self._opening.proof) is not None:
                 self._proof = proof
@@ -162,38 +168,30 @@ class Run:
         return model, start
 
     def _default(self, model: Model, start: Start) -> Steps:
-        """Descend. While the certificate says no, go on in another form or with fresh scales."""
-        first, own = self.formulation, model
+        """Descend. After a stall, go on once: by the plan's fallback, with scales read there."""
+        first = self.formulation
         if self._hints.beta and first.form is Form.PROX and start.step is None:
-            start = replace(
-                start, beta=self._hints.beta, origin=self._hints.prediction() or start.origin
-            )
-        budget, fresh = self._choices.patience(first), False
-        while True:
-            before = model.objective(start.point)
-            parts = presets.default(model, start, self.settings, budget)
-            ending = yield from self._descend(model, start, parts)
-            assert self.best is not None
-            if ending.stop is Stop.CONVERGED and self.formulation.form is Form.PROX:
-                self._hints.keep_solution(self.best, parts.step_size.beta)
-            elif ending.stop is Stop.CONVERGED and first.form is Form.PROX:
-                return self._with_exact_zeros(own, model, ending)
-            if ending.stop not in STALLED or not ending.may_go_on:
-                return ending
+            origin = self._hints.prediction() or start.origin
+            start = replace(start, beta=self._hints.beta, origin=origin)
+        parts = presets.default(model, start, self.settings, first.plan.patience)
+        ending = yield from self._descend(model, start, parts)
+        assert self.best is not None
+        if ending.stop is Stop.CONVERGED and first.form is Form.PROX:
+            self._hints.keep_solution(self.best, parts.step_size.beta)
+        if ending.stop not in STALLED or not ending.may_go_on:
+            return ending
 
-            x = self.best
-            following = self._choices.successor()
-            if following is not None:
-                self.handover = f"{ending.stop.value} after {len(self.history)} iterations"
-            elif parts.acceleration.exhausted:
-                following = self.formulation
-            elif not fresh or before - model.objective(x) > tuned.CRAWL * model.magnitude(x):
-                following, fresh = self._choices.build(self.formulation.form, near=x), True
-            else:
-                return ending
-            slater = start.slater if following.form is self.formulation.form else None
-            self.formulation, start, budget = following, Start(x, x, slater), np.inf
-            model = following.model.placed_like(model)
+        x, fallback = self.best, first.plan.fallback
+        if fallback is not None:
+            self.handover = f"{ending.stop.value} after {len(self.history)} iterations"
+        self.formulation = Formulation(fallback or first.plan, self.clock, near=x)
+        following = self.formulation.model.placed_like(model)
+        start = Start(x, x, None if fallback else start.slater)
+        parts = presets.default(following, start, self.settings)
+        ending = yield from self._descend(following, start, parts)
+        if ending.stop is Stop.CONVERGED and fallback and first.form is Form.PROX:
+            return self._with_exact_zeros(model, following, ending)
+        return ending
 
     def _descend(self, model: Model, start: Start, parts: presets.Parts) -> Steps:
         ending = yield from descend(model, start, parts, self.settings, self._horizon(model, start))
@@ -203,7 +201,11 @@ class Run:
         return ending
 
     def _horizon(self, model: Model, start: Start) -> Horizon:
-        return Horizon(model, start.point, lambda: self._choices.has_improving_ray)
+        return Horizon(model, start.point, lambda: self._has_ray)
+
+    @cached_property
+    def _has_ray(self) -> bool:
+        return has_improving_ray(self.plan, self.clock)
 
     def _with_exact_zeros(self, prox: Model, model: Model, ending: Ending) -> Ending:
         """Take one prox step, which leaves zeros where a conic solver leaves tiny entries."""

@@ -15,7 +15,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.analysis import Analysis, analyse, path_for
+from cvxpy_fpa.analysis import Analysis, analyse
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
@@ -73,8 +73,7 @@ class Job:
         """Set up a start, by default on an analysis that no other start has touched."""
         options = self.options
         analysis = analysis or analyse(cp.Problem(self.objective, self.constraints), reuse=False)
-        path = path_for(analysis, options)
-        run = Run(analysis, path, options, self.method, clock, task.guess)
+        run = Run(analysis, options, self.method, clock, task.guess)
         run.history = History(task.earlier)
         return run
 

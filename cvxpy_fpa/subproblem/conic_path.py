@@ -49,7 +49,6 @@ class ConicSubproblem:
     """Adds the linearised rows and the proximal term to a program that is built once."""
 
     longest_step = 1e5
-    cheap = False
     systems = 0
 
     def __init__(self, parts: ConicParts, setup: ConicSetup, metric: Array) -> None:

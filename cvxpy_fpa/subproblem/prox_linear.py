@@ -49,7 +49,6 @@ class ProxLinearSubproblem:
         Serves a projection on C alone, which has no compositions.
     """
 
-    cheap = False
     systems = 0
 
     def __init__(

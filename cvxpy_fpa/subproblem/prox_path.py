@@ -41,7 +41,6 @@ class ProxSubproblem:
 
     accuracy = 8 * EPSILON
     longest_step = 1e3
-    cheap = True
     systems = 0
 
     def __init__(

@@ -42,7 +42,6 @@ class QuadraticSubproblem:
 
     accuracy = 8 * EPSILON
     longest_step = 1e40
-    cheap = False
     systems = 0
 
     def __init__(self, polyhedron: Polyhedron, bounds: tuple[Array, Array], clock: Clock) -> None:

@@ -37,7 +37,6 @@ class ReweightedSubproblem:
     def __init__(self, inner: Any, reweigh: Callable[[Any, Array], None], objective: Swept) -> None:
         self.inner, self.reweigh, self.objective = copy(inner), reweigh, objective
         self.accuracy, self.longest_step = inner.accuracy, inner.longest_step
-        self.cheap, self.inexact = inner.cheap, getattr(inner, "inexact", False)
         self._weights = np.empty(0)
 
     def solve(

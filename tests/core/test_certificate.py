@@ -3,22 +3,18 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from support.front_end import model_of
 
-from cvxpy_fpa.analysis import analyse
-from cvxpy_fpa.analysis.path import choose_path
 from cvxpy_fpa.arrays import Point
-from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core.certificate import Multipliers, certify
 from cvxpy_fpa.core.subproblem import Curvature
-from cvxpy_fpa.interface.choices import Choices
 from cvxpy_fpa.options import Options
 
 
 @np.errstate(all="ignore")
 def verdicts(problem, z):
     """Whether ``z`` is critical, by the multipliers of steps of very different lengths."""
-    analysis, options = analyse(problem), Options()
-    model = Choices(analysis, choose_path(analysis, "auto"), options, Clock()).first().model
+    model, options = model_of(problem), Options()
     x, found = Point(np.asarray(z, dtype=float)), []
     natural = model.scaling.spread(x) ** 2 / model.magnitude(x)
     for beta in natural * np.array([1e-20, 1e-8, 1e-2]):

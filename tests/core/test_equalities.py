@@ -7,11 +7,11 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy_fpa.interface.dccp_start import procedure, search
 from numpy.testing import assert_allclose
 from support.descent import assert_descends
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa.interface.dccp_start import procedure, search
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from cvxpy_fpa.analysis import analyse
-from cvxpy_fpa.analysis.path import choose_path
+from cvxpy_fpa.analysis.formulation import Formulation
+from cvxpy_fpa.analysis.plan import make_plan
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.interface.choices import Choices
 from cvxpy_fpa.options import Options
 
 
@@ -13,5 +13,4 @@ from cvxpy_fpa.options import Options
 def model_of(problem, **options):
     """Return the `Model` that a solve with these options would begin with."""
     analysis, options = analyse(problem), Options(**options)
-    path = choose_path(analysis, options.subproblem)
-    return Choices(analysis, path, options, Clock()).first().model
+    return Formulation(make_plan(analysis, options), Clock()).model

@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.certificate import MOVE, NEGLIGIBLE, NOISE, value_resolution
+from cvxpy_fpa.core.certificate import MOVE, NEGLIGIBLE, NOISE, typical_share, value_resolution
 from cvxpy_fpa.core.functions import Function
 from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.core.subproblem import (
@@ -70,6 +70,7 @@ class Engine:
         self.admm = ADMM(program, units, size, np.pad(z, (0, units.size - z.size)))
         self.recovery = Recovery(program, units, setup.ties)
         self.last: Iterate | None = None
+        self.largest_size = np.inf  # of the objective, as the certificate will measure it
         self.finish = Finish(program, units, setup.clock) if program.piecewise_quadratic else None
 
     def terms(self, now: Iterate) -> Array:
@@ -101,8 +102,6 @@ class SplittingSubproblem:
 
     accuracy = 1e-11  # the least error worth asking for; each minimiser brings its own
     longest_step = 1e12
-    cheap = False
-    inexact = True
     systems = 0
 
     def __init__(
@@ -112,7 +111,6 @@ class SplittingSubproblem:
         majorised: Callable[[], Program] | None = None,
     ) -> None:
         self._program, self.setup, self._majorised = program, setup, majorised
-        self.holds_majorants = majorised is not None
         self.engine: Engine | None = None
         self.finished_at, self.finish_first, self.finish_delay = 0, False, 1.0
         self.stalled: Minimiser | None = None
@@ -295,7 +293,8 @@ class _Solve:
     def _size_of(self, held: float, others: float) -> float:
         """Return what errors are measured against, where the objective has these two parts."""
         value, zero = held + others, self._zero + NOISE * (abs(held) + abs(others))
-        return min(abs(value), abs(value + self.setup.constant)) + zero / self.setup.tolerance
+        size = min(abs(value), abs(value + self.setup.constant), self.engine.largest_size)
+        return size + zero / self.setup.tolerance
 
     @cached_property
     def _zero(self) -> float:
@@ -315,12 +314,16 @@ class _Solve:
         """Return how far minus the added terms' gradient is from the proxes' subgradient."""
         return np.abs(self._gradient + self._slope_at(u))[: u.size]
 
-    def _balances(self, now: Iterate, size: float) -> bool:
-        """Whether each coordinate's dual residual is small beside its own terms."""
+    def _balances(self, now: Iterate, error: float) -> bool:
+        """Whether the error and each coordinate's dual residual are small beside their terms."""
         x, scaling = self.centre, self.setup.scaling
         terms = self.engine.terms(now)[: x.z.size] + np.abs(self.local.slope)
         terms += MOVE * self.program.separable.curvature[: x.z.size] * scaling.sizes(x)
-        residual = self._dual_residual(x.z)
+        residual, size = self._dual_residual(x.z), abs(self.before + self.rest)
+        share = typical_share(size, terms * scaling.lengths(x))
+        self.engine.largest_size = share if share < size else np.inf
+        if error > self._tolerance * self._size_of(self.before, self.rest):
+            return False
         matters = residual * np.maximum(np.abs(x.z), scaling.units) > NEGLIGIBLE * size + self._zero
         return bool((residual**2 <= self._tolerance * terms**2)[matters].all())
 
@@ -364,7 +367,9 @@ class _Solve:
         slack = float(
             abs(self.rows.multipliers(now.y) @ self.local.constraints.values(self.centre))
         )
-        settled = error + slack <= self._tolerance * size < np.inf and self._balances(now, size)
+        settled = error + slack <= self._tolerance * size < np.inf and self._balances(
+            now, error + slack
+        )
         if settled or (give_up and error < np.inf):
             # The loop remembers what it learns about a subproblem in its minimiser's point.
             self._keep(self._copy_of_centre(), self._at_centre, now, error)

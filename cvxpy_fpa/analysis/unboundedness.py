@@ -1,0 +1,37 @@
+"""The proof behind the status ``unbounded`` of a convex model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from cvxpy_fpa.analysis import work
+from cvxpy_fpa.analysis.formulation import Formulation
+from cvxpy_fpa.analysis.plan import Plan, plan_in
+from cvxpy_fpa.analysis.rows import Form
+from cvxpy_fpa.clock import Clock
+from cvxpy_fpa.core.subproblem import SubproblemFailure
+from cvxpy_fpa.subproblem.conic_path import ConicSubproblem
+
+
+def has_improving_ray(plan: Plan, clock: Clock) -> bool:
+    """Whether the model is convex, and proven unbounded if it is feasible.
+
+    Clarabel looks for the ray whatever the ``solver`` is, since few solvers return one.
+    """
+    analysis, options = plan.arrangement.analysis, plan.options
+    terms, affine = analysis.objective.terms, analysis.objective.affine
+    if affine.is_constant and all(t.expr.is_nonneg() and (t.weights > 0).all() for t in terms):
+        return False
+    limit = min(work.SMALL_PROGRAM, options.conic_limit)
+    if not analysis.is_convex or work.whole_conic_entries(analysis, "CLARABEL") > limit:
+        return False
+    options = replace(options, solver="CLARABEL", solver_opts={})
+    whole = plan_in(Form.WHOLE, analysis, plan.path.otherwise or plan.path, options)
+    if not whole.method.whole:
+        return False
+    model = Formulation(whole, clock).model
+    assert isinstance(model.subproblem, ConicSubproblem)
+    try:
+        return model.subproblem.is_unbounded(model.linearise(model.scaling.probes[1]))
+    except SubproblemFailure:
+        return False

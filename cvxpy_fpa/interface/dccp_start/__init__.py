@@ -1,1 +1,0 @@
-"""Starts from dccp, whose infeasible iterates can cross the gaps between feasible points."""
