@@ -103,7 +103,8 @@ def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings
     r = np.abs(local.slope + rows @ local.jacobian + held.vector)
     rounding = held.rounding + EPSILON * terms
     inexact = held.error + (np.abs(rows) * _slackness(model, local)) @ slopes
-    gap = _duality_gap(model, x, multipliers)
+    cancelled = np.abs(rows) @ model.constraints.magnitudes(x) + terms @ np.abs(x.z)
+    gap = max(_duality_gap(model, x, multipliers) - NOISE * cancelled, 0.0)
 
     def residual(scales: _Scales, gap: float, doubt: float = 1.0) -> float:
         """``doubt`` scales the allowances for what cannot be told from zero."""
@@ -184,7 +185,8 @@ def _measured_scales(model: Model, x: Point, rows: Array, terms: Array, allowed:
         if not rise <= allowed + terms @ (own * tiny) + EPSILON * model.typical_objective:
             sizes, lengths = np.where(tiny, own, sizes), np.where(tiny, own, lengths)
     zero = value_resolution(model.objective, x, lengths, scaling)
-    zero += NOISE * model.magnitude(x)
+    # On a plateau no change shows at all, and only the objective's size elsewhere is left.
+    zero = (zero or NOISE * min(model.typical_objective, 1.0)) + NOISE * model.magnitude(x)
     return _Scales(lengths, _curvature(model, x, rows, sizes), zero)
 
 
@@ -206,7 +208,9 @@ def value_resolution(
     here, unit = function(x), np.minimum(lengths, 1.0)
     # No faster than a parabola, since an exponential would excuse anything.
     variation = min(change(unit) or np.inf, change(1e-3 * unit) / 1e-6)
-    return NEGLIGIBLE * variation + change(scaling.resolution(x) * np.abs(x.z))
+    # An objective that vanishes only as the point runs away has no minimum to be near.
+    resolution = scaling.resolution(x)
+    return NEGLIGIBLE * variation * resolution.all() + change(resolution * np.abs(x.z))
 
 
 def _curvature(model: Model, x: Point, rows: Array, sizes: Array) -> Array:
