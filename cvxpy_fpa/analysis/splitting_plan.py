@@ -19,7 +19,7 @@ from cvxpy_fpa.errors import quote
 from cvxpy_fpa.oracles import Term
 from cvxpy_fpa.oracles.forms import concatenate
 from cvxpy_fpa.prox import NoProx, ProxPlan, SetConstraint, match_prox
-from cvxpy_fpa.prox.outer import Ellipsoid
+from cvxpy_fpa.prox.operators import Ellipsoid
 from cvxpy_fpa.subproblem.cone_program import ConvexRows
 from cvxpy_fpa.subproblem.splitting.assembly import assemble
 from cvxpy_fpa.subproblem.splitting.program import Program

@@ -1,4 +1,4 @@
-"""From tables of pieces to operators: all pieces of a kind share one vectorised operator."""
+"""From tables of pieces to links: all pieces of a kind share one vectorised function."""
 
 from __future__ import annotations
 
@@ -11,11 +11,18 @@ from scipy.sparse.csgraph import connected_components, depth_first_order
 
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import quote
-from cvxpy_fpa.prox.operators.base import Operator, same
-from cvxpy_fpa.prox.operators.budgets import Simplex
-from cvxpy_fpa.prox.operators.ordered import TotalVariation
-from cvxpy_fpa.prox.operators.radial import Radial
-from cvxpy_fpa.prox.operators.separable import Huber, Kink, Separable, Side
+from cvxpy_fpa.prox.links import Link, Side
+from cvxpy_fpa.prox.operators import (
+    Huber,
+    Intervals,
+    Kinked,
+    Layers,
+    Radial,
+    Simplex,
+    TotalVariation,
+    Translated,
+)
+from cvxpy_fpa.prox.operators.base import same
 from cvxpy_fpa.prox.pieces import (
     Balls,
     Bounds,
@@ -48,7 +55,7 @@ def box(pieces: Sequence[Piece], size: int) -> tuple[Side, Side]:
     return replace(lower, limit=np.minimum(limit, upper.limit)), upper
 
 
-def simplex(sums: Sums, lower: Side, upper: Side) -> Simplex | None:
+def simplex(sums: Sums, lower: Side, upper: Side) -> Link | None:
     """Return the sums with their lower bounds as simplices, unless other bounds matter."""
     floor = lower[sums.index]
     if np.isinf(floor.limit).any():
@@ -60,17 +67,18 @@ def simplex(sums: Sums, lower: Side, upper: Side) -> Simplex | None:
     budget = Side(np.maximum(room, 0), sums.slot, sums.factor)
     if (floor.limit + budget.limit[:, None] / sums.weight > upper.limit[sums.index]).any():
         return None
-    return Simplex(sums.index, floor, sums.weight, budget, bool(sums.is_equality[0]), sums.source)
+    function = Simplex(sums.weight, budget.limit, bool(sums.is_equality[0]))
+    return Link(function, sums.index, floor.limit, "simplex", sums.source, [budget, floor])
 
 
 def _scatter(index: Array, among: Array, *columns: Array) -> list[Array]:
     """Return each column as one value per coordinate in ``among``, zero off ``index``."""
-    spread = np.zeros((len(columns), len(among), 1))
-    spread[:, np.searchsorted(among, index), 0] = columns
+    spread = np.zeros((len(columns), len(among)))
+    spread[:, np.searchsorted(among, index)] = columns
     return list(spread)
 
 
-def _kink_layers(kinks: Kinks, among: Array) -> tuple[list[Kink], float]:
+def _kink_layers(kinks: Kinks, among: Array) -> tuple[list[Kinked], float]:
     """Return kinks as ascending layers, and the constant by which the layers fall short."""
     kinks = kinks[np.lexsort((kinks.centre, kinks.index))]
     starts = run_starts(kinks.index)
@@ -84,27 +92,28 @@ def _kink_layers(kinks: Kinks, among: Array) -> tuple[list[Kink], float]:
     # The first layer takes every slope at minus infinity, so the later ones are hinges.
     start = np.bincount(first, left, len(index))
     columns = np.array([at, start, start - left + right])
-    layers = [
-        Kink(*_scatter(index[depth == level], among, *columns[:, depth == level]))
-        for level in range(depth.max() + 1)
-    ]
+    layers = []
+    for level in range(depth.max() + 1):
+        point, *slopes = _scatter(index[depth == level], among, *columns[:, depth == level])
+        layers.append(Kinked(point, point, *slopes))
     return layers, float(left @ (at[first] - at))
 
 
-def _huber_layer(hubers: Hubers, among: Array, kinks: list[Kink]) -> Huber:
+def _huber_layer(hubers: Hubers, among: Array, kinks: list[Kinked]) -> Translated:
     """Return Huber losses as one layer, which must share its centres with the kinks."""
     at, width = _scatter(hubers.index, among, hubers.centre, hubers.width)
     position = np.searchsorted(among, hubers.index)
-    agrees = same(at[position, 0], hubers.centre) & same(width[position, 0], hubers.width)
+    agrees = same(at[position], hubers.centre) & same(width[position], hubers.width)
     for kink in kinks:
-        agrees &= ((kink.left == kink.right) | same(kink.at, at))[position, 0]
+        agrees &= ((kink.left == kink.right) | same(kink.low, at))[position]
     if not agrees.all():
         raise NoProx(f"{quote(hubers.source)} meets a kink or a Huber loss with another centre")
-    return Huber(at, np.bincount(position, hubers.weight, len(among))[:, None], width)
+    weight = np.bincount(position, hubers.weight, len(among))
+    return Translated(Huber(weight, -2 * weight * width, 2 * weight * width), at)
 
 
-def separable(pieces: Sequence[Piece], lower: Side, upper: Side) -> tuple[list[Operator], float]:
-    """Return the operator for all kinks, Huber losses and bounds, and a constant to add."""
+def separable(pieces: Sequence[Piece], lower: Side, upper: Side) -> tuple[list[Link], float]:
+    """Return the link for all kinks, Huber losses and bounds, and a constant to add."""
     kinks, hubers = pick(pieces, Kinks), pick(pieces, Hubers)
     touched = np.isfinite(lower.limit) | np.isfinite(upper.limit)
     names = ["box"] * bool(touched.any())
@@ -114,19 +123,20 @@ def separable(pieces: Sequence[Piece], lower: Side, upper: Side) -> tuple[list[O
     if not len(among):
         return [], 0.0
     kink_layers, constant = _kink_layers(Kinks.join(kinks), among) if kinks else ([], 0.0)
-    layers: list[Kink | Huber] = list(kink_layers)
+    layers: list[Kinked | Translated] = list(kink_layers)
     if hubers:
         layers.append(_huber_layer(Hubers.join(hubers), among, kink_layers))
         names.insert(0, "Huber loss")
     if kinks:
         is_l1 = all((table.left == -table.right).all() for table in kinks)
         names.insert(0, "l1 norm" if is_l1 else "hinge")
-    index = among[:, None]
-    return [Separable(index, layers, lower[index], upper[index], " + ".join(names))], constant
+    index, name, lower, upper = among[:, None], " + ".join(names), lower[among], upper[among]
+    function = Layers(layers, Intervals(lower.limit, upper.limit))
+    return [Link(function, index, np.zeros(index.shape), name, name, [upper, lower])], constant
 
 
-def radial(pieces: Sequence[Piece]) -> Iterator[Radial]:
-    """Yield an operator per group size, in which norms and balls of the same group are fused."""
+def radial(pieces: Sequence[Piece]) -> Iterator[Link]:
+    """Yield a link per group size, in which norms and balls of the same group are fused."""
     all_norms, all_balls = pick(pieces, Norms), pick(pieces, Balls)
     widths = {t.index.shape[1] for t in all_norms} | {t.index.shape[1] for t in all_balls}
     for width in sorted(widths):
@@ -147,10 +157,15 @@ def radial(pieces: Sequence[Piece]) -> Iterator[Radial]:
             joined = Balls.join(balls)
             limits = Side(joined.radius, joined.slot, joined.factor)
         radius = tightest(group[count:], limits, len(first))
-        yield Radial(index[first], centre[first], weight, radius, tables[0].source)
+        interval = Intervals(np.full(len(first), -np.inf), radius.limit)
+        inner = Layers([Kinked.at_zero(-weight, weight)] if weight.any() else [], interval)
+        kind = "l2" if len(first) == 1 else "group"
+        names = [f"{kind} norm"] * len(inner.layers) + [f"{kind} ball"] * interval.finite_sides[1]
+        name, source = " + ".join(names), tables[0].source
+        yield Link(Radial(inner, width), index[first], centre[first], name, source, [radius])
 
 
-def chains(pieces: Sequence[Piece], size: int) -> Iterator[TotalVariation]:
+def chains(pieces: Sequence[Piece], size: int) -> Iterator[Link]:
     """Yield the total variation of the paths that the differences form."""
     tables = pick(pieces, Differences)
     if not tables:
@@ -181,4 +196,4 @@ def chains(pieces: Sequence[Piece], size: int) -> Iterator[TotalVariation]:
         weight = weights[steps].reshape(len(index), -1)
         centre = np.zeros(index.shape)
         centre[:, 1:] = np.cumsum(rises[steps].reshape(weight.shape) / weight, axis=1)
-        yield TotalVariation(index, centre, weight, edges.source)
+        yield Link(TotalVariation(weight), index, centre, "total variation", edges.source)

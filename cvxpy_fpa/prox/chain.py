@@ -1,4 +1,4 @@
-"""The exact prox of a sum of pieces: a diagonal quadratic, then operators in turn."""
+"""The exact prox of a sum of pieces: a diagonal quadratic, then links in turn."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ import numpy as np
 from cvxpy_fpa.arrays import Array, ProxJacobian
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.prox import assembly
-from cvxpy_fpa.prox.operators.base import Operator, same
+from cvxpy_fpa.prox.links import Link
+from cvxpy_fpa.prox.operators.base import same
 from cvxpy_fpa.prox.pairs import arrange, describe
 from cvxpy_fpa.prox.pieces import (
     Constants,
@@ -24,9 +25,9 @@ from cvxpy_fpa.prox.pieces import (
 )
 
 
-def coupling_operators(pieces: Sequence[Piece], size: int) -> list[Operator]:
-    """Return the operators that tie several coordinates together."""
-    ready = [piece for piece in pieces if isinstance(piece, Operator)]
+def coupling_links(pieces: Sequence[Piece], size: int) -> list[Link]:
+    """Return the links that tie several coordinates together."""
+    ready = [piece for piece in pieces if isinstance(piece, Link)]
     return [*ready, *assembly.radial(pieces), *assembly.chains(pieces, size)]
 
 
@@ -45,10 +46,10 @@ class Chain:
         self, pieces: Sequence[Piece], candidates: Mapping[SetConstraint, list[Sums]], size: int
     ) -> None:
         lower, upper = assembly.box(pieces, size)
-        operators = coupling_operators(pieces, size)
+        links = coupling_links(pieces, size)
         busy = np.zeros(size, dtype=bool)
-        for part in (*operators, *pieces):
-            if isinstance(part, Operator | Kinks | Hubers):
+        for part in (*links, *pieces):
+            if isinstance(part, Link | Kinks | Hubers):
                 busy[part.index] = True
         self.simplices = {}
         for constraint, tables in candidates.items():
@@ -57,14 +58,14 @@ class Chain:
             if len(simplices) == len(tables):
                 self.simplices[constraint] = tables
                 for simplex in simplices:
-                    operators.append(simplex)
+                    links.append(simplex)
                     busy[simplex.index] = True
                     lower.limit[simplex.index], upper.limit[simplex.index] = -np.inf, np.inf
         separable, self.constant = assembly.separable(pieces, lower, upper)
         self.constant += sum(float(table.value.sum()) for table in pick(pieces, Constants))
-        self.operators = arrange(separable + operators, size)
+        self.links = arrange(separable + links, size)
         # Sets read best last, and the box is applied early.
-        names = [name for operator in self.operators for name in operator.name.split(" + ")]
+        names = [name for link in self.links for name in link.name.split(" + ")]
         self.names = sorted(dict.fromkeys(names), key=lambda name: name == "box")
         squares = pick(pieces, Squares)
         self.squares = Squares.join(squares) if squares else None
@@ -77,11 +78,11 @@ class Chain:
         self.pull = np.bincount(squares.index, 2 * squares.weight * squares.centre, size)
         self.names.insert(0, "quadratic")
         levelled = self.curvature.copy()
-        for operator in self.operators:
-            operator.level(levelled)
-            if not same(levelled[operator.index], self.curvature[operator.index]).all():
+        for link in self.links:
+            link.level(levelled)
+            if not same(levelled[link.index], self.curvature[link.index]).all():
                 raise NoProx(
-                    f"{quote(squares.source)} weights the entries of {describe(operator)} unequally"
+                    f"{quote(squares.source)} weights the entries of {describe(link)} unequally"
                 )
 
     def _start(self, v: Array, step: Array) -> tuple[Array, Array]:
@@ -94,8 +95,8 @@ class Chain:
     def value(self, z: Array) -> float:
         """Return the sum of the functions."""
         total = self.constant
-        for operator in self.operators:
-            total += operator.value(operator.local(z))
+        for link in self.links:
+            total += link.function.value(link.local(z))
         if self.squares is not None:
             gap = z[self.squares.index] - self.squares.centre
             total += float(self.squares.weight @ (gap * gap))
@@ -104,15 +105,15 @@ class Chain:
     def metric(self, diagonal: Array) -> Array:
         """Return the diagonal, averaged wherever the prox needs equal steps."""
         levelled = diagonal.astype(float)
-        for operator in self.operators:
-            operator.level(levelled)
+        for link in self.links:
+            link.level(levelled)
         return levelled
 
     def prox(self, v: Array, step: Array) -> Array:
         """Return the prox at ``v``."""
         u, step = self._start(v, step)
-        for operator in self.operators:
-            operator.act(u, step)
+        for link in self.links:
+            link.act(u, step)
         return u
 
     def jacobian(self, v: Array, step: Array) -> ProxJacobian | None:
@@ -120,9 +121,9 @@ class Chain:
         u, damped = self._start(v, step)
         diagonal = damped / step
         low_rank: tuple[Array, Array, Array] | None = None
-        for operator in self.operators:
-            select = operator.selector
-            part = operator.jacobian(operator.local(u), select.take(damped))
+        for link in self.links:
+            select = link.selector
+            part = link.function.jacobian(link.local(u), select.take(damped))
             if part is None:
                 return None
             if part.labels is not None and part.left is not None and part.right is not None:
@@ -136,8 +137,8 @@ class Chain:
             elif low_rank is not None:
                 select.put(low_rank[1], part.diagonal * select.take(low_rank[1]))
             select.put(diagonal, part.diagonal * select.take(diagonal))
-            if operator is not self.operators[-1]:
-                operator.act(u, damped)
+            if link is not self.links[-1]:
+                link.act(u, damped)
         return ProxJacobian(diagonal, *(low_rank or ()))
 
     def multipliers(self, v: Array, step: Array, slot_count: int) -> Array:
@@ -145,10 +146,8 @@ class Chain:
         final = self.prox(v, step)
         u, step = self._start(v, step)
         duals = np.zeros(slot_count + 1)  # slot -1 takes the bounds of variable attributes
-        for operator in self.operators:
-            for slots, values in operator.multipliers(
-                operator.local(u), operator.selector.take(step)
-            ):
+        for link in self.links:
+            for slots, values in link.duals(u, step):
                 np.add.at(duals, slots, values)
-            operator.settle(u, step, final)
+            link.subtract_subgradient(u, step, final)
         return duals[:-1]

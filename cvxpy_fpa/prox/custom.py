@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias, overload
 
@@ -15,14 +16,15 @@ from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import OptionError, quote
 from cvxpy_fpa.oracles import Term
 from cvxpy_fpa.prox.entries import Members, destinations, embed, entries_of
-from cvxpy_fpa.prox.operators.embedded import ElementwiseRoutine, Routine
+from cvxpy_fpa.prox.links import Link
+from cvxpy_fpa.prox.operators import Routine
 from cvxpy_fpa.prox.pieces import NoProx, Piece
 from cvxpy_fpa.prox.registry import RULES, Pattern, Reader, Rule
 
 ProxRoutine: TypeAlias = Callable[[Array, Any, Any], Array]
 
 
-def _operators(routine: ProxRoutine, name: str, reader: Reader, term: Term) -> Iterator[Routine]:
+def _operators(routine: ProxRoutine, name: str, reader: Reader, term: Term) -> Iterator[Link]:
     """Yield the routine's operator for a term: one per slice if the atom has an axis."""
     atom = term.expr
     argument, *others = atom.args
@@ -32,33 +34,30 @@ def _operators(routine: ProxRoutine, name: str, reader: Reader, term: Term) -> I
     entries = entries_of(reader.compiler, argument)
     weights = np.bincount(term.entries, term.weights, atom.size)
     sign = np.sign(weights.sum())  # negative for a concave atom
-    seen, kind = atom, Routine
-    if isinstance(atom, Elementwise):
-        if not weights.all() or atom.shape != argument.shape:
-            raise NoProx(f"the routine {name} needs every entry of {quote(atom)} in the objective")
-        kind, embedding = ElementwiseRoutine, embed(entries, atom.shape, elementwise=True)
-        parts = [(embedding, np.abs(weights).reshape(atom.shape))]
-    elif atom.size == 1:
-        parts = [(embed(entries, argument.shape), abs(weights[0]))]
+    seen, shape, elementwise = atom, argument.shape, isinstance(atom, Elementwise)
+    if elementwise and (not weights.all() or atom.shape != argument.shape):
+        raise NoProx(f"the routine {name} needs every entry of {quote(atom)} in the objective")
+    if elementwise or atom.size == 1:
+        parts = [(entries, np.abs(weights))]
     elif getattr(atom, "axis", None) is not None:
         seen = copy.copy(atom)
         seen.axis, seen.keepdims = None, False
         members, shape = Members(destinations(atom)[entries.owner]), (argument.size // atom.size,)
-        parts = [
-            (embed(entries[members(np.array([entry]))[1]], shape), abs(weights[entry]))
-            for entry in np.flatnonzero(weights)
-        ]
+        parts = [(entries[members(k)[1]], np.abs(weights[k])) for k in np.argwhere(weights)]
     else:
         raise NoProx(f"{quote(atom)} is not scalar, elementwise or taken along an axis")
-    for embedding, weight in parts:
-        yield kind(
-            embedding,
-            weight,
+    for own, weight in parts:
+        function = Routine(
             lambda v, step: routine(v, step, seen),
             lambda v: sign * seen.numeric([v, *constants]),
+            weight,
+            shape,
+            len(entries) > argument.size,
+            elementwise,
             name,
             atom,
         )
+        yield embed(function, replace(own, source=atom), name)
 
 
 @overload

@@ -13,10 +13,12 @@ from cvxpy_fpa import dcp, kinds
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.oracles import Compiler, Function, Split, Term
+from cvxpy_fpa.oracles.forms import unflatten
+from cvxpy_fpa.prox.links import Link, Side
+from cvxpy_fpa.prox.operators import Embedded, Embedding, Routine, Spectral
 from cvxpy_fpa.prox.operators.base import same
-from cvxpy_fpa.prox.operators.embedded import Embedding
+from cvxpy_fpa.prox.operators.spectral import adjoint
 from cvxpy_fpa.prox.pieces import NoProx, Table, run_starts
-from cvxpy_fpa.prox.singular import adjoint
 
 
 @dataclass(frozen=True)
@@ -166,26 +168,28 @@ def merge_repeats(entries: Entries) -> tuple[Entries, Array]:
     return replace(first, coef=coef, offset=-coef * centre), centre
 
 
-def embed(entries: Entries, shape: tuple[int, ...], *, elementwise: bool = False) -> Embedding:
-    """Describe entries as a free or Hermitian array, with one scale unless ``elementwise``."""
-    varies, size = entries.varies, int(np.prod(shape))
+def embed(function: Spectral | Routine, entries: Entries, name: str, *sides: Side) -> Link:
+    """Place a function of an array on entries that form a free or Hermitian one, of one scale."""
+    shape, varies, is_complex = function.shape, entries.varies, function.is_complex
+    size, elementwise = int(np.prod(shape)), isinstance(function, Routine) and function.elementwise
     fault = NoProx(f"{quote(entries.source)} repeats or fixes entries of a variable")
     if entries.offset[~varies].any() or not varies.any():
         raise fault
     merged, centre = merge_repeats(replace(entries, owner=0 * entries.owner)[varies])
     position = np.where(varies, np.searchsorted(merged.index, entries.index), 0)
-    gain, is_complex = merged.coef**2, len(entries) > size
+    gain = merged.coef**2
     if elementwise and (is_complex or len(merged) < size):
         raise NoProx(f"the entries of {quote(entries.source)} are not distinct real variables")
     if not (elementwise or same(gain, gain[0]).all()):
         raise NoProx(f"{quote(entries.source)} scales its entries by different amounts")
-    coef = entries.coef * varies
-    embedding = Embedding(merged.index, centre, position, coef, gain, shape, is_complex)
+    embedding = Embedding(position, entries.coef * varies, gain)
     if len(merged) < len(entries):
         if len(shape) < 2 or shape[-1] != shape[-2]:
             raise fault
         probe = embedding.lift(np.sqrt(np.arange(2.0, len(merged) + 2)))
+        probe = unflatten(probe, shape, is_complex)
         freedom = size if is_complex else (size + size // shape[-1]) // 2
         if len(merged) != freedom or not same(probe, adjoint(probe)).all():
             raise fault
-    return embedding
+    embedded = Embedded(function, embedding, elementwise, isinstance(function, Spectral))
+    return Link(embedded, merged.index[None], centre[None], name, entries.source, sides)

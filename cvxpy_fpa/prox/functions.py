@@ -29,9 +29,9 @@ from cvxpy_fpa.prox.entries import (
     origins,
     sparse_matrix,
 )
+from cvxpy_fpa.prox.links import Link
+from cvxpy_fpa.prox.operators import Kinked, SortedSum, Spectral
 from cvxpy_fpa.prox.operators.base import same
-from cvxpy_fpa.prox.operators.embedded import NuclearNorm
-from cvxpy_fpa.prox.operators.ordered import SortedNorm
 from cvxpy_fpa.prox.pieces import (
     Constants,
     Differences,
@@ -236,7 +236,7 @@ def read_largest(reader: Reader, terms: list[Term]) -> list[Piece]:
     return pieces
 
 
-def _sorted_norms(reader: Reader, term: Term) -> Iterator[SortedNorm]:
+def _sorted_norms(reader: Reader, term: Term) -> Iterator[Link]:
     atom = term.expr
     entries = magnitudes(reader.compiler, atom.args[0])
     if not entries.varies.all() or np.bincount(entries.owner).max() > 1:
@@ -252,7 +252,10 @@ def _sorted_norms(reader: Reader, term: Term) -> Iterator[SortedNorm]:
         counted = np.clip(getattr(atom, "k", 1) - np.arange(group.shape[1]), 0, 1)
         weight = weights[entries.owner[group]] * scale[:, :1] * counted
         if len(group):
-            yield SortedNorm(entries.index[group], entries.centre[group], weight, atom)
+            name = "sum of largest magnitudes" if weight[:, 1:].any() else "infinity norm"
+            yield Link(
+                SortedSum(weight, True), entries.index[group], entries.centre[group], name, atom
+            )
 
 
 @rule("normNuc", kinds.normNuc)
@@ -261,6 +264,11 @@ def read_nuclear_norms(reader: Reader, terms: list[Term]) -> list[Piece]:
     pieces: list[Piece] = []
     for term in terms:
         matrix = term.expr.args[0]
-        embedding = embed(entries_of(reader.compiler, matrix), matrix.shape)
-        pieces.append(NuclearNorm(embedding, float(term.weights.sum()), term.expr))
+        entries = replace(entries_of(reader.compiler, matrix), source=term.expr)
+        slopes, is_complex = (
+            np.full(min(matrix.shape), term.weights.sum()),
+            len(entries) > matrix.size,
+        )
+        function = Spectral(Kinked.at_zero(-slopes, slopes), matrix.shape, is_complex, True)
+        pieces.append(embed(function, entries, "nuclear norm"))
     return pieces

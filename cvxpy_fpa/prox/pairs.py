@@ -1,8 +1,8 @@
 """When the prox of a sum is a composition.
 
 ``prox(f + g) = prox(g) o prox(f)`` holds whenever the prox of ``g`` moves no point to where ``f``
-has lost a subgradient. The rules below are cases of that, or of clipping, and a chain of
-operators is exact when every overlapping pair in it passes one.
+has lost a subgradient: Yu, On decomposing the proximal map (2013). The rules below are cases of
+that, or of clipping, and a chain is exact when every overlapping pair of links passes one.
 """
 
 from __future__ import annotations
@@ -14,20 +14,18 @@ import numpy as np
 
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import quote
-from cvxpy_fpa.prox.operators.base import Operator, same
-from cvxpy_fpa.prox.operators.embedded import ElementwiseRoutine, NuclearNorm, PSDCone
-from cvxpy_fpa.prox.operators.ordered import SortedNorm, TotalVariation
-from cvxpy_fpa.prox.operators.radial import Radial
-from cvxpy_fpa.prox.operators.separable import Separable
+from cvxpy_fpa.prox.links import Link
+from cvxpy_fpa.prox.operators import Embedded, Layers, Radial, SortedSum, Spectral, TotalVariation
+from cvxpy_fpa.prox.operators.base import same
 from cvxpy_fpa.prox.pieces import NoProx
 
 
 @dataclass(frozen=True)
 class Pair:
-    """Two operators, of which ``first`` is applied first, among ``size`` coordinates."""
+    """Two links, of which ``first`` is applied first, among ``size`` coordinates."""
 
-    first: Operator
-    second: Operator
+    first: Link
+    second: Link
     size: int
 
     def blocks(self) -> tuple[Array, Array]:
@@ -41,7 +39,16 @@ class Pair:
         """Return whether ``first`` is homogeneous about the centre of ``second`` on it."""
         origin = np.zeros(self.size)
         origin[self.second.index] = self.second.centre
-        return bool(self.first.homogeneous_about(origin[self.first.index])[self.blocks()[1]].all())
+        function, origin = self.first.function, origin[self.first.index]
+        if isinstance(function, Layers):
+            holds = function.homogeneous_about(origin[:, 0])
+        else:
+            holds = np.all(same(origin, self.first.centre), axis=1)
+            if isinstance(function, Radial) and isinstance(function.inner, Layers):
+                holds &= np.isinf(function.inner.box.high)
+            else:
+                holds &= function.homogeneous
+        return bool(holds[self.blocks()[1]].all())
 
     def is_exact(self) -> bool:
         """Return whether the composition is the prox of the sum."""
@@ -50,7 +57,7 @@ class Pair:
 
 def scaling_keeps_cones(pair: Pair) -> bool:
     """A norm or ball scales its group, which keeps the subgradients of what is homogeneous."""
-    if not isinstance(pair.second, Radial):
+    if not isinstance(pair.second.function, Radial):
         return False
     block, meets = pair.blocks()
     return bool((block == block[:, :1])[meets].all()) and pair.is_homogeneous()
@@ -58,20 +65,21 @@ def scaling_keeps_cones(pair: Pair) -> bool:
 
 def signs_keep_kinks(pair: Pair) -> bool:
     """Subgradients of kinks and bounds at the centre depend only on signs."""
-    return isinstance(pair.first, Separable) and pair.second.keeps_signs and pair.is_homogeneous()
+    first, second = pair.first.function, pair.second.function
+    return isinstance(first, Layers) and second.keeps_signs and pair.is_homogeneous()
 
 
 def monotone_maps_keep_order(pair: Pair) -> bool:
     """One scalar prox on a whole block keeps its order; an odd one that of its magnitudes too."""
-    first, second = pair.first, pair.second
-    if not (isinstance(first, TotalVariation | SortedNorm) and isinstance(second, Separable)):
+    first, second = pair.first.function, pair.second.function
+    if not (isinstance(first, TotalVariation | SortedSum) and isinstance(second, Layers)):
         return False
     block, meets = pair.blocks()
     block = block[meets]
     if (block < 0).any():
         return False
-    origin = np.zeros(second.index.shape)
-    origin[block, 0] = first.centre[meets]
+    origin = np.zeros(len(pair.second.index))
+    origin[block] = pair.first.centre[meets]
     profile = second.profile(origin)[block]
     if not same(profile, profile[:, :1]).all():
         return False
@@ -80,10 +88,11 @@ def monotone_maps_keep_order(pair: Pair) -> bool:
 
 def bounds_clip_scalars(pair: Pair) -> bool:
     """A convex function of one number is least on an interval at the point nearest its minimum."""
-    if not (isinstance(pair.first, ElementwiseRoutine) and isinstance(pair.second, Separable)):
+    first, second = pair.first.function, pair.second.function
+    if not (isinstance(first, Embedded) and first.elementwise and isinstance(second, Layers)):
         return False
     block = pair.blocks()[0]
-    return bool(pair.second.is_only_bounded()[block[block >= 0]].all())
+    return bool(second.is_only_bounded()[block[block >= 0]].all())
 
 
 def shrinking_keeps_eigenvectors(pair: Pair) -> bool:
@@ -91,15 +100,18 @@ def shrinking_keeps_eigenvectors(pair: Pair) -> bool:
 
     So does projecting it again, as when a variable with ``PSD=True`` is also constrained.
     """
-    if not (isinstance(pair.first, PSDCone) and isinstance(pair.second, NuclearNorm | PSDCone)):
+    first, second = pair.first.function, pair.second.function
+    if not (isinstance(first, Embedded) and isinstance(first.inner, Spectral)):
         return False
-    cone, other = pair.first.embedding, pair.second.embedding
-    if isinstance(pair.second, PSDCone) and cone.coef[0] * other.coef[0] < 0:
+    if not (isinstance(second, Embedded) and isinstance(second.inner, Spectral)):
+        return False
+    cone, other = first.embedding, second.embedding
+    if not first.inner.is_set or (second.inner.is_set and cone.coef[0] * other.coef[0] < 0):
         return False
     return (
-        len(cone.index) < len(cone.position)
-        and cone.shape == other.shape
-        and np.array_equal(cone.index[cone.position], other.index[other.position])
+        len(cone.gain) < len(cone.position)
+        and first.inner.shape == second.inner.shape
+        and np.array_equal(pair.first.index[0, cone.position], pair.second.index[0, other.position])
         and bool(same(cone.coef / cone.coef[0], other.coef / other.coef[0]).all())
         and pair.is_homogeneous()
     )
@@ -114,35 +126,46 @@ PAIR_RULES: tuple[Callable[[Pair], bool], ...] = (
 )
 
 
-def describe(operator: Operator) -> str:
-    """Return an operator's name with where it comes from."""
-    source = quote(operator.source)
-    return f"the {operator.name}" + ("" if source == operator.name else f" in {source}")
+def describe(link: Link) -> str:
+    """Return a link's name with where it comes from."""
+    source = quote(link.source)
+    return f"the {link.name}" + ("" if source == link.name else f" in {source}")
 
 
-def arrange(operators: list[Operator], size: int) -> list[Operator]:
-    """Return the operators in an order in which their composition is exact."""
-    separable = [operator for operator in operators if isinstance(operator, Separable)]
+def _rank(link: Link, scalar: list[Link], size: int) -> int:
+    """Return a link's place in the chain: the first of each rule's pair comes earlier."""
+    match link.function:
+        case TotalVariation():
+            return 0
+        case Embedded(elementwise=True):
+            return 1
+        case Layers():
+            return 2
+        case SortedSum():
+            return 3 if all(Pair(other, link, size).is_exact() for other in scalar) else 1
+        case Embedded(inner=inner):
+            return 3 if inner.is_set else 4
+        case Radial():
+            return 6
+    return 5
 
-    def place(operator: Operator) -> tuple[int, int]:
-        is_early = isinstance(operator, SortedNorm) and not all(
-            Pair(other, operator, size).is_exact() for other in separable
-        )
-        return Separable.rank - 1 if is_early else operator.rank, operator.index.shape[1]
 
-    chain = sorted(operators, key=place)
-    # Each sheet maps coordinates to disjoint operators, so only overlapping pairs are examined.
+def arrange(links: list[Link], size: int) -> list[Link]:
+    """Return the links in an order in which their composition is exact."""
+    scalar = [link for link in links if isinstance(link.function, Layers)]
+    chain = sorted(links, key=lambda link: (_rank(link, scalar, size), link.index.shape[1]))
+    # Each sheet maps coordinates to disjoint links, so only overlapping pairs are examined.
     sheets: list[Array] = []
-    for number, operator in enumerate(chain):
-        index = operator.index.ravel()
+    for number, link in enumerate(chain):
+        index = link.index.ravel()
         if not np.diff(np.sort(index)).all():
-            raise NoProx(f"{describe(operator)} has groups that overlap or repeat an entry")
+            raise NoProx(f"{describe(link)} has groups that overlap or repeat an entry")
         met = [set(np.unique(sheet[index]).tolist()) - {-1} for sheet in sheets]
         for earlier in sorted(set().union(*met)):
-            if not Pair(chain[earlier], operator, size).is_exact():
+            if not Pair(chain[earlier], link, size).is_exact():
                 raise NoProx(
                     f"no joint prox is known for {describe(chain[earlier])} with "
-                    f"{describe(operator)}, as they are centred, weighted and grouped here"
+                    f"{describe(link)}, as they are centred, weighted and grouped here"
                 )
         if all(met):
             sheets.append(np.full(size, -1))

@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import FPAError
-from cvxpy_fpa.prox.operators.base import Operator
+from cvxpy_fpa.prox.links import Link
 
 
 class NoProx(FPAError):
@@ -160,7 +160,7 @@ class Sums(Table):
     factor: Array
 
 
-Piece: TypeAlias = Table | Operator
+Piece: TypeAlias = Table | Link
 T = TypeVar("T", bound=Table)
 
 

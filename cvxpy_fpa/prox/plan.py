@@ -14,8 +14,8 @@ from cvxpy_fpa import dcp
 from cvxpy_fpa.arrays import Array, ProxJacobian
 from cvxpy_fpa.clock import checkpoint
 from cvxpy_fpa.oracles import Compiler, Term
-from cvxpy_fpa.prox.chain import Chain, coupling_operators
-from cvxpy_fpa.prox.operators.separable import Kink, Separable
+from cvxpy_fpa.prox.chain import Chain, coupling_links
+from cvxpy_fpa.prox.operators import Kinked, Layers
 from cvxpy_fpa.prox.pieces import Bounds, EmptySet, NoProx, Piece, SetConstraint, Sums, Table, pick
 from cvxpy_fpa.prox.registry import RULES, Reader
 from cvxpy_fpa.prox.sets import SetReader
@@ -68,17 +68,19 @@ class ProxPlan:
     @property
     def has_one_kink(self) -> bool:
         """Whether the prox treats each coordinate alone, and meets one kink there."""
-        operators = self._chain.operators
-        if len(operators) != 1 or not isinstance(operators[0], Separable):
+        links = self._chain.links
+        if len(links) != 1 or not isinstance(links[0].function, Layers):
             return False
-        return [type(layer) for layer in operators[0].layers] == [Kink]
+        return [type(layer) for layer in links[0].function.layers] == [Kinked]
 
     def with_slopes(self, left: Array, right: Array) -> ProxPlan:
         """Return a plan that `has_one_kink`, with other slopes there for its prox."""
-        plan, only = copy(self), copy(cast(Separable, self._chain.operators[0]))
-        only.layers = [Kink(only.layers[0].at, left[only.index], right[only.index])]
+        plan, only = copy(self), copy(self._chain.links[0])
+        old = cast(Layers, only.function)
+        at, take = cast(Kinked, old.layers[0]).low, only.selector.take
+        only.function = Layers([Kinked(at, at, take(left), take(right))], old.box)
         plan._chain = copy(self._chain)
-        plan._chain.operators = [only]
+        plan._chain.links = [only]
         return plan
 
     def value(self, z: Array) -> float:
@@ -165,8 +167,8 @@ class _Matcher:
         except NoProx as error:
             obstacle = str(error)  # the error itself would keep the failed attempt's arrays alive
         coupled = np.zeros(self.size, dtype=bool)
-        for operator in coupling_operators(self.functions + self.set_pieces(), self.size):
-            coupled[operator.index] = True
+        for link in coupling_links(self.functions + self.set_pieces(), self.size):
+            coupled[link.index] = True
         left, rows = {}, 0
         for constraint in sorted(self.sets, key=lambda c: len(self.slots[c])):
             tables = pick(self.sets[constraint], Bounds)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -21,10 +21,9 @@ from cvxpy_fpa.prox.entries import (
     origins,
 )
 from cvxpy_fpa.prox.functions import norm_pieces
+from cvxpy_fpa.prox.links import Link, Side
+from cvxpy_fpa.prox.operators import Intervals, L1Ball, NormSumBall, Spectral
 from cvxpy_fpa.prox.operators.base import same
-from cvxpy_fpa.prox.operators.budgets import L1Ball, NormSumBall
-from cvxpy_fpa.prox.operators.embedded import PSDCone
-from cvxpy_fpa.prox.operators.separable import Side
 from cvxpy_fpa.prox.pieces import (
     Balls,
     Bounds,
@@ -62,9 +61,15 @@ class SetReader:
         """Return the sets whose intersection is the constraint; none for a general affine one."""
         kind, expr, label = self.constraint.kind, self.constraint.expr, self.constraint.label
         compiler = self.reader.compiler
-        if kind == "psd":
-            return [PSDCone(embed(entries_of(compiler, expr), expr.shape), self.slots, label)]
         side = Side(np.zeros(len(self.slots)), self.slots, np.ones(len(self.slots)))
+        if kind == "psd":
+            whole, count = (
+                replace(entries_of(compiler, expr), source=label),
+                expr.size // expr.shape[-1],
+            )
+            positive = Intervals(np.zeros(count), np.full(count, np.inf))
+            cone = Spectral(positive, expr.shape, len(whole) > expr.size, singular=False)
+            return [embed(cone, whole, "PSD cone", side)]
         if kind != "cone" and dcp.is_affine(expr):
             function = compiler.function(expr)
             entries = as_entries(function, label)
@@ -196,14 +201,17 @@ class SetReader:
             for block in runs_by_length(table.rows):
                 index, centre = table.index[block, 0], table.centre[block, 0]
                 budget = side[table.rows[block[:, 0]]]
-                pieces.append(L1Ball(index, centre, table.weight[block], budget, label))
+                ball = L1Ball(table.weight[block], budget.limit)
+                pieces.append(Link(ball, index, centre, "l1 ball", label, [budget]))
         for row in np.flatnonzero((counts > 1) & grouped):
             parts = [table[table.rows == row] for table in groups]
             index = np.concatenate([part.index.ravel() for part in parts])[None]
             centre = np.concatenate([part.centre.ravel() for part in parts])[None]
             sizes = np.repeat([part.index.shape[1] for part in parts], list(map(len, parts)))
             weight = np.concatenate([part.weight for part in parts])[None]
-            pieces.append(NormSumBall(index, centre, sizes, weight, side[np.array([row])], label))
+            budget = side[np.array([row])]
+            function = NormSumBall(sizes, weight, budget.limit)
+            pieces.append(Link(function, index, centre, "group-l1 ball", label, [budget]))
         return pieces
 
 

@@ -8,14 +8,15 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from cvxpy_fpa.arrays import Array, ProxJacobian
-from cvxpy_fpa.prox.operators.base import Operator
+from cvxpy_fpa.prox.operators.base import Proximable
 
 
 def denoise(signal: list[float], penalties: list[float]) -> list[float]:
     """Minimise ``sum((u - signal)^2) / 2 + penalties @ abs(diff(u))`` in linear time.
 
-    This is dynamic programming along the chain. The derivative of the cost so far is piecewise
-    linear, and ``knots`` holds its break points with the change of slope at each.
+    This is dynamic programming along the chain: Johnson, A dynamic programming algorithm for the
+    fused lasso and L0-segmentation (2013). The derivative of the cost so far is piecewise linear,
+    and ``knots`` holds its break points with the change of slope at each.
     """
     knots: deque[tuple[float, float]] = deque()
     windows = []
@@ -52,61 +53,70 @@ def pools(values: Array) -> tuple[Array, Array]:
     return labels.reshape(values.shape), np.bincount(labels)[labels].reshape(values.shape)
 
 
-class TotalVariation(Operator):
-    """``weight @ abs(diff(y))`` in each block."""
+class TotalVariation(Proximable):
+    """``weight @ abs(diff(z))`` in each row."""
 
-    name = "total variation"
-    rank = 0
     homogeneous = True
 
-    def __init__(self, index: Array, centre: Array, weight: Array, source: object) -> None:
-        super().__init__(index, centre, source)
-        self.weight = weight
+    def __init__(self, weight: Array) -> None:
+        self.weight, self.width = weight, weight.shape[1] + 1
 
-    def prox(self, y: Array, step: Array) -> Array:
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
         # No dual variable exceeds this; a larger penalty would only cost digits.
-        enough = np.abs(y - y.mean(axis=1, keepdims=True)).sum(axis=1, keepdims=True)
+        enough = np.abs(v - v.mean(axis=1, keepdims=True)).sum(axis=1, keepdims=True)
         penalties = np.minimum(step[:, :1] * self.weight, enough)
-        return np.array(list(map(denoise, y.tolist(), penalties.tolist())))
+        return np.array(list(map(denoise, v.tolist(), penalties.tolist())))
 
-    def value(self, y: Array) -> float:
-        return float(np.vdot(self.weight, np.abs(np.diff(y))))
+    def value(self, z: Array) -> float:
+        return float(np.vdot(self.weight, np.abs(np.diff(z))))
 
-    def jacobian(self, y: Array, step: Array) -> ProxJacobian:
-        labels, lengths = pools(self.prox(y, step))
-        return ProxJacobian(np.zeros(y.shape), labels, 1 / lengths, np.ones(y.shape))
+    def jacobian(self, v: Array, step: Array) -> ProxJacobian:
+        labels, lengths = pools(self.prox(v, step))
+        return ProxJacobian(np.zeros(v.shape), labels, 1 / lengths, np.ones(v.shape))
 
 
-class SortedNorm(Operator):
-    """The magnitudes of each block, in descending order, times descending weights."""
+class SortedSum(Proximable):
+    """Each group's entries, or their ``magnitudes``, in descending order times descending weights.
 
-    rank = 3
+    The prox is an isotonic regression: Bogdan, van den Berg, Sabatti, Su and Candès, SLOPE (2015).
+    """
+
     homogeneous = True
-    keeps_signs = True
 
-    def __init__(self, index: Array, centre: Array, weight: Array, source: object) -> None:
-        super().__init__(index, centre, source)
-        self.weight = weight
-        self.name = "sum of largest magnitudes" if weight[:, 1:].any() else "infinity norm"
+    def __init__(self, weight: Array, magnitudes: bool) -> None:
+        self.weight, self.width = weight, weight.shape[1]
+        self.magnitudes = self.keeps_signs = magnitudes
 
-    def _sorted_prox(self, y: Array, step: Array) -> tuple[Array, tuple[Array, Array]]:
-        """Return the magnitudes of the prox in descending order, and the index that sorts."""
-        order = np.arange(len(y))[:, None], np.argsort(-np.abs(y), axis=1)
-        shrunk = np.abs(y)[order] - step * self.weight
-        fitted = [isotonic_regression(row, increasing=False).x for row in shrunk]
-        return np.maximum(fitted, 0), order
+    @classmethod
+    def of_largest(cls, weights: Array, count: float, width: int, magnitudes: bool) -> SortedSum:
+        """Return a weight times the sum of each group's ``count`` largest, maybe a fraction."""
+        return cls(np.outer(weights, np.clip(count - np.arange(width), 0, 1)), magnitudes)
 
-    def prox(self, y: Array, step: Array) -> Array:
-        magnitudes, order = self._sorted_prox(y, step)
-        y[order] = np.sign(y[order]) * magnitudes
-        return y
+    def _ranked(self, v: Array) -> Array:
+        return (np.abs(v) if self.magnitudes else v).reshape(self.weight.shape)
 
-    def value(self, y: Array) -> float:
-        return float(np.vdot(self.weight[:, ::-1], np.sort(np.abs(y), axis=1)))
+    def _sorted_prox(self, v: Array, step: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Return what the prox ranks in descending order, and the index that sorts."""
+        ranked = self._ranked(v)
+        order = np.arange(len(ranked))[:, None], np.argsort(-ranked, axis=1)
+        shrunk = ranked[order] - step.reshape(ranked.shape) * self.weight
+        fitted = np.array([isotonic_regression(row, increasing=False).x for row in shrunk])
+        return np.maximum(fitted, 0) if self.magnitudes else fitted, order
 
-    def jacobian(self, y: Array, step: Array) -> ProxJacobian:
-        magnitudes, order = self._sorted_prox(y, step)
-        labels, share = np.empty(y.shape, dtype=int), np.empty(y.shape)
-        labels[order], lengths = pools(magnitudes)
-        share[order] = (magnitudes > 0) / lengths
-        return ProxJacobian(np.zeros(y.shape), labels, np.sign(y) * share, np.sign(y))
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
+        fitted, order = self._sorted_prox(v, step)
+        z = np.empty(fitted.shape)
+        z[order] = fitted
+        return np.sign(v) * z.reshape(v.shape) if self.magnitudes else z.reshape(v.shape)
+
+    def value(self, z: Array) -> float:
+        return float(np.vdot(self.weight[:, ::-1], np.sort(self._ranked(z), axis=1)))
+
+    def jacobian(self, v: Array, step: Array) -> ProxJacobian | None:
+        if not self.magnitudes:
+            return None
+        fitted, order = self._sorted_prox(v, step)
+        labels, share = np.empty(v.shape, dtype=int), np.empty(v.shape)
+        labels[order], lengths = pools(fitted)
+        share[order] = (fitted > 0) / lengths
+        return ProxJacobian(np.zeros(v.shape), labels, np.sign(v) * share, np.sign(v))

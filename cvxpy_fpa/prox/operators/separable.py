@@ -1,174 +1,285 @@
-"""Functions and sets of one coordinate at a time: kinks, Huber losses and bounds."""
+"""Functions and sets of one entry at a time. Their arguments are flat."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.special import expit, xlogy
 
-from cvxpy_fpa.arrays import Array, ProxJacobian
-from cvxpy_fpa.prox.operators.base import Operator, same
+from cvxpy_fpa.arrays import EPSILON, Array, ProxJacobian
+from cvxpy_fpa.prox.operators.base import NEWTON_STEPS, TINY, Proximable, same
 
 
-@dataclass(frozen=True)
-class Kink:
-    """``max(left * (y - at), right * (y - at))`` in each coordinate."""
+@dataclass(eq=False)
+class Kinked(Proximable):
+    """Zero on ``[low, high]``, with the slope ``left`` below and ``right`` above.
 
-    at: Array
+    Where ``low < high``, convexity needs ``left <= 0 <= right``.
+    """
+
+    low: Array
+    high: Array
     left: Array
     right: Array
+    width = 1
 
-    def prox(self, y: Array, step: Array) -> Array:
-        """Return the prox, which lands on the kink exactly."""
-        return np.maximum(np.minimum(y - step * self.left, self.at), y - step * self.right)
+    @classmethod
+    def at_zero(cls, left: Array, right: Array) -> Kinked:
+        """Return ``sum(maximum(left * z, right * z))``."""
+        zero = np.zeros(right.size)
+        return cls(zero, zero, left, right)
 
-    def derivative(self, y: Array, step: Array) -> Array:
+    @cached_property
+    def has_dead_zone(self) -> bool:
+        return self.low is not self.high and bool((self.low < self.high).any())
+
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
+        # Selecting, and not subtracting, lands on the kink exactly.
+        flat = np.minimum(np.maximum(v, self.low), self.high) if self.has_dead_zone else self.low
+        return np.maximum(np.minimum(v - step * self.left, flat), v - step * self.right)
+
+    def value(self, z: Array) -> float:
+        below = z - self.low
+        above = z - self.high if self.has_dead_zone else below
+        return float(self.left @ np.minimum(below, 0) + self.right @ np.maximum(above, 0))
+
+    def derivative(self, v: Array, step: Array) -> Array:
         """Return the derivative of the prox."""
-        return (y - step * self.left <= self.at) | (y - step * self.right >= self.at)
+        moves = (v - step * self.left <= self.low) | (v - step * self.right >= self.high)
+        return moves | ((self.low < v) & (v < self.high)) if self.has_dead_zone else moves
 
-    def value(self, y: Array) -> float:
-        """Return the sum over the coordinates."""
-        gap = y - self.at
-        return float(np.maximum(self.left * gap, self.right * gap).sum())
-
-    def slopes(self, y: Array) -> tuple[Array, Array]:
+    def slopes(self, z: Array) -> tuple[Array, Array]:
         """Return the ends of the subdifferential."""
         return (
-            np.where(y > self.at, self.right, self.left),
-            np.where(y < self.at, self.left, self.right),
+            np.where(z > self.high, self.right, self.left * (z <= self.low)),
+            np.where(z < self.low, self.left, self.right * (z >= self.high)),
         )
 
 
-@dataclass(frozen=True)
-class Huber:
-    """``weight * huber(y - at, width)`` in each coordinate, scaled as in CVXPY."""
+@dataclass(eq=False)
+class Intervals(Proximable):
+    """The set ``low <= z <= high``."""
 
-    at: Array
+    low: Array
+    high: Array
+    width = 1
+    is_set = True
+
+    @cached_property
+    def finite_sides(self) -> tuple[bool, bool]:
+        """Whether any lower bound is finite, and whether any upper bound is."""
+        return bool((self.low > -np.inf).any()), bool((self.high < np.inf).any())
+
+    @cached_property
+    def _half_width(self) -> Array:
+        return (self.high - self.low) / 2
+
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
+        low, high, (has_low, has_high) = self.low, self.high, self.finite_sides
+        if margin:
+            inward = np.minimum(margin, self._half_width)
+            low, high = low + inward, high - inward
+        v = np.maximum(v, low) if has_low else v
+        return np.minimum(v, high) if has_high else v
+
+    def derivative(self, v: Array, step: Array) -> Array:
+        """Return the derivative of the prox."""
+        return (self.low < v) & (v < self.high)
+
+    def price(self, y: Array) -> float:
+        return float(np.abs(y) @ (self._half_width > 0))
+
+    def excess(self, v: Array) -> float:
+        outside = np.maximum(self.low - v, v - self.high)
+        return float(outside.max(where=self._half_width > 0, initial=0))
+
+
+@dataclass(eq=False)
+class Squared(Proximable):
+    """``weight @ z**2``."""
+
     weight: Array
-    width: Array
+    width = 1
 
-    def prox(self, y: Array, step: Array) -> Array:
-        """Return the prox."""
-        pull = 2 * step * self.weight
-        return y - pull * np.clip((y - self.at) / (1 + pull), -self.width, self.width)
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
+        return v / (1 + 2 * step * self.weight)
 
-    def derivative(self, y: Array, step: Array) -> Array:
+    def value(self, z: Array) -> float:
+        return float(self.weight @ (z * z))
+
+
+@dataclass(eq=False)
+class Huber(Proximable):
+    """``weight @ z**2``, continued linearly from where its slope reaches ``left`` or ``right``."""
+
+    weight: Array
+    left: Array
+    right: Array
+    width = 1
+
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
+        return v - step * self._slope(v / (1 + 2 * step * self.weight))
+
+    def value(self, z: Array) -> float:
+        slope = self._slope(z)
+        return float(slope @ (z - slope / (4 * self.weight + TINY)))
+
+    def derivative(self, v: Array, step: Array) -> Array:
         """Return the derivative of the prox."""
         shrink = 1 / (1 + 2 * step * self.weight)
-        return np.where(np.abs(y - self.at) * shrink < self.width, shrink, 1.0)
+        slope = self._slope(v * shrink)
+        return np.where((self.left < slope) & (slope < self.right), shrink, 1.0)
 
-    def value(self, y: Array) -> float:
-        """Return the sum over the coordinates."""
-        gap = np.abs(y - self.at)
-        inner = np.minimum(gap, self.width)
-        return float(np.vdot(self.weight, inner * (2 * gap - inner)))
-
-    def slopes(self, y: Array) -> tuple[Array, Array]:
-        """Return the derivative, twice."""
-        slope = 2 * self.weight * np.clip(y - self.at, -self.width, self.width)
+    def slopes(self, z: Array) -> tuple[Array, Array]:
+        """Return the ends of the subdifferential."""
+        slope = self._slope(z)
         return slope, slope
 
-
-@dataclass(frozen=True)
-class Side:
-    """Lower or upper bounds. A normal ``n`` there adds ``factor * n`` to the dual in ``slot``."""
-
-    limit: Array
-    slot: Array
-    factor: Array
-
-    def __getitem__(self, index: Array) -> Side:
-        return Side(self.limit[index], self.slot[index], self.factor[index])
+    def _slope(self, z: Array) -> Array:
+        return np.minimum(np.maximum(2 * self.weight * z, self.left), self.right)
 
 
-class Separable(Operator):
-    """A sum of kinks and a Huber loss over a box. Each block is one coordinate.
+@dataclass(eq=False)
+class NegativeLog(Proximable):
+    """``-weight @ log(z)``."""
 
-    The layers are applied in turn. That is exact when the kinks ascend, all but the first are
-    flat on their left, and a Huber loss meets kinks only at its own centre.
+    weight: Array
+    width = 1
+
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
+        pull = step * self.weight
+        larger = (np.abs(v) + np.sqrt(v * v + 4 * pull)) / 2
+        return np.where(v > 0, larger, pull / (larger + TINY))
+
+    def value(self, z: Array) -> float:
+        return -float(xlogy(self.weight, z).sum())
+
+
+@dataclass(eq=False)
+class Logistic(Proximable):
+    """``weight @ log(1 + exp(z))``."""
+
+    weight: Array
+    width = 1
+
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
+        # From the inflection at zero, Newton's method moves monotonically to the root.
+        pull, z = step * self.weight, np.zeros(v.size)
+        for _ in range(NEWTON_STEPS):
+            slope = expit(z)
+            change = (z - v + pull * slope) / (1 + pull * slope * (1 - slope))
+            z -= change
+            if np.abs(change).max() <= np.sqrt(EPSILON):
+                break
+        return z
+
+    def value(self, z: Array) -> float:
+        return float(self.weight @ np.logaddexp(0, z))
+
+
+@dataclass(eq=False)
+class Translated(Proximable):
+    """``inner(z - centre)``."""
+
+    inner: Huber
+    centre: Array
+    width = 1
+
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
+        return self.centre + self.inner.prox(v - self.centre, step)
+
+    def value(self, z: Array) -> float:
+        return self.inner.value(z - self.centre)
+
+    def derivative(self, v: Array, step: Array) -> Array:
+        """Return the derivative of the prox."""
+        return self.inner.derivative(v - self.centre, step)
+
+    def slopes(self, z: Array) -> tuple[Array, Array]:
+        """Return the ends of the subdifferential."""
+        return self.inner.slopes(z - self.centre)
+
+
+@dataclass(eq=False)
+class Layers(Proximable):
+    """A sum of kinks and a Huber loss over a box, whose proxes are applied in turn.
+
+    That is exact when the kinks are single points that ascend, all but the first are flat on their
+    left, and a Huber loss comes last and meets kinks only at its own centre.
     """
 
-    rank = 2
-    one_step = False
+    layers: list[Kinked | Translated]
+    box: Intervals
+    width = 1
 
-    def __init__(
-        self, index: Array, layers: list[Kink | Huber], lower: Side, upper: Side, name: str
-    ) -> None:
-        super().__init__(index, np.zeros(index.shape), name)
-        self.layers, self.lower, self.upper, self.name = layers, lower, upper, name
-        self.has_lower = bool(np.isfinite(lower.limit).any())
-        self.has_upper = bool(np.isfinite(upper.limit).any())
-
-    def prox(self, y: Array, step: Array) -> Array:
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
         for layer in self.layers:
-            y = layer.prox(y, step)
-        if self.has_lower:
-            np.maximum(y, self.lower.limit, out=y)
-        if self.has_upper:
-            np.minimum(y, self.upper.limit, out=y)
-        return y
+            v = layer.prox(v, step)
+        return self.box.prox(v, step)
 
-    def value(self, y: Array) -> float:
-        return sum(layer.value(y) for layer in self.layers)
+    def value(self, z: Array) -> float:
+        return sum((layer.value(z) for layer in self.layers), 0.0)
 
-    def jacobian(self, y: Array, step: Array) -> ProxJacobian:
-        diagonal = np.ones(y.shape)
-        bounded = self.has_lower or self.has_upper
-        for layer in self.layers:
-            diagonal *= layer.derivative(y, step)
-            if bounded or layer is not self.layers[-1]:
-                y = layer.prox(y, step)
-        if bounded:
-            diagonal *= (self.lower.limit < y) & (y < self.upper.limit)
+    def jacobian(self, v: Array, step: Array) -> ProxJacobian:
+        diagonal = np.ones(v.shape)
+        parts = [*self.layers, self.box] if any(self.box.finite_sides) else self.layers
+        for part in parts:
+            diagonal *= part.derivative(v, step)
+            if part is not parts[-1]:
+                v = part.prox(v, step)
         return ProxJacobian(diagonal)
 
-    def multipliers(self, y: Array, step: Array) -> list[tuple[Array, Array]]:
-        u = self.prox(y.copy(), step)
-        above = below = (y - u) / step
+    def multipliers(self, v: Array, step: Array) -> list[Array]:
+        """Return those of the upper bounds, and minus those of the lower ones."""
+        z = self.prox(v, step)
+        above = below = (v - z) / step
         for layer in self.layers:
-            least, greatest = layer.slopes(u)
+            least, greatest = layer.slopes(z)
             above, below = above - greatest, below - least
-        above = np.where(u >= self.upper.limit, np.maximum(above, 0), 0)
-        below = np.where(u <= self.lower.limit, np.minimum(below, 0), 0)
         return [
-            (self.upper.slot, self.upper.factor * above),
-            (self.lower.slot, self.lower.factor * below),
+            np.where(z >= self.box.high, np.maximum(above, 0), 0),
+            np.where(z <= self.box.low, np.minimum(below, 0), 0),
         ]
 
-    def homogeneous_about(self, origin: Array) -> Array:
-        result = np.ones(self.index.shape, dtype=bool)
-        for side in (self.lower, self.upper):
-            result &= np.isinf(side.limit) | same(side.limit, origin)
+    def homogeneous_about(self, origin: Array | float) -> Array:
+        """Return the entries in which the function is positively homogeneous about ``origin``."""
+        low, high = self.box.low, self.box.high
+        result = (np.isinf(low) | same(low, origin)) & (np.isinf(high) | same(high, origin))
         for layer in self.layers:
-            if isinstance(layer, Kink):
-                result &= (layer.left == layer.right) | same(layer.at, origin)
+            if isinstance(layer, Kinked):
+                result &= (layer.left == layer.right) | same(layer.low, origin)
             else:
-                result &= layer.weight == 0
-        return result[:, 0]
-
-    def is_only_bounded(self) -> Array:
-        """Return the coordinates in which the function is zero."""
-        result = np.ones(self.index.shape, dtype=bool)
-        for layer in self.layers:
-            slopes = (layer.left, layer.right) if isinstance(layer, Kink) else (layer.weight,)
-            result &= ~np.any(slopes, axis=0)
-        return result[:, 0]
-
-    def profile(self, origin: Array) -> Array:
-        """Return a row of numbers per coordinate; equal rows mean equal functions of y - origin."""
-        columns = [self.lower.limit - origin, self.upper.limit - origin]
-        for layer in self.layers:
-            if isinstance(layer, Kink):
-                columns += [layer.at - origin, layer.left, layer.right]
-            else:
-                columns += [layer.at - origin, layer.weight, layer.width]
-        return np.hstack(columns)
+                result &= layer.inner.weight == 0
+        return result
 
     def even_about(self, origin: Array) -> Array:
-        """Return the coordinates in which the function is symmetric about ``origin``."""
-        result = same(origin - self.lower.limit, self.upper.limit - origin)
+        """Return the entries in which the function is symmetric about ``origin``."""
+        result = same(origin - self.box.low, self.box.high - origin)
         for layer in self.layers:
-            result &= same(layer.at, origin)
-            if isinstance(layer, Kink):
-                result &= same(-layer.left, layer.right)
-        return result[:, 0]
+            if isinstance(layer, Kinked):
+                result &= same(layer.low, origin) & same(-layer.left, layer.right)
+            else:
+                result &= same(layer.centre, origin)
+        return result
+
+    def is_only_bounded(self) -> Array:
+        """Return the entries in which the function is zero on the box."""
+        result = np.ones(self.box.low.shape, dtype=bool)
+        for layer in self.layers:
+            if isinstance(layer, Kinked):
+                result &= (layer.left == 0) & (layer.right == 0)
+            else:
+                result &= layer.inner.weight == 0
+        return result
+
+    def profile(self, origin: Array) -> Array:
+        """Return a row of numbers per entry; equal rows mean equal functions of ``z - origin``."""
+        columns = [self.box.low - origin, self.box.high - origin]
+        for layer in self.layers:
+            if isinstance(layer, Kinked):
+                columns += [layer.low - origin, layer.left, layer.right]
+            else:
+                columns += [layer.centre - origin, layer.inner.weight, layer.inner.right]
+        return np.column_stack(columns)

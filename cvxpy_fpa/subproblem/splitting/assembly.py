@@ -13,7 +13,7 @@ from cvxpy_fpa.arrays import Array, Matrix, Point
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.oracles import Compiler, Function
 from cvxpy_fpa.oracles.forms import ENTRY_MASK, SOURCE_SHIFT, Form, add, concatenate
-from cvxpy_fpa.prox.outer import Intervals, Squared
+from cvxpy_fpa.prox.operators import Intervals, Squared
 from cvxpy_fpa.subproblem.splitting.program import DualReader, Part, Program, Separable
 from cvxpy_fpa.subproblem.splitting.reader import ADDED, Piece, Reader
 from cvxpy_fpa.subproblem.splitting.stack import Implicit, stored

@@ -14,12 +14,12 @@ from cvxpy_fpa.arrays import Array, dense
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.oracles import Compiler, Layout, Term
 from cvxpy_fpa.oracles.forms import Form, add
-from cvxpy_fpa.prox import outer
+from cvxpy_fpa.prox import operators
 from cvxpy_fpa.prox.entries import destinations, is_norm2, origins
+from cvxpy_fpa.prox.operators import SortedSum, Spectral
 from cvxpy_fpa.prox.pieces import NoProx
-from cvxpy_fpa.prox.plan import match_prox
+from cvxpy_fpa.prox.plan import ProxPlan, match_prox
 from cvxpy_fpa.prox.registry import RULES
-from cvxpy_fpa.prox.spectral import Largest, Spectral
 
 if TYPE_CHECKING:
     from cvxpy_fpa.subproblem.splitting.reader import Reader
@@ -30,7 +30,7 @@ LARGEST_FORM = 2000  # the order up to which a quadratic form is worth its eigen
 class Summand(NamedTuple):
     """A function of a form, or with no function a scalar form itself."""
 
-    function: outer.Outer | None
+    function: operators.Proximable | None
     form: Form
 
 
@@ -88,7 +88,7 @@ def _total(form: Form, weights: Array | float = 1.0) -> Summand:
 
 def _hinges(form: Form, weights: Array) -> Summand:
     zero = np.zeros(form.size)
-    return Summand(outer.Kinked(zero, zero, zero, weights), _flat(form))
+    return Summand(operators.Kinked(zero, zero, zero, weights), _flat(form))
 
 
 def _inside(reader: Reader, expr: Any, entries: Array, weights: Array) -> list[Summand]:
@@ -99,8 +99,8 @@ def _inside(reader: Reader, expr: Any, entries: Array, weights: Array) -> list[S
 def _norms(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[Summand]:
     form, zero = groups(reader, atom, entries), np.zeros(entries.size)
     if form.shape[1] == 1:
-        return [Summand(outer.Kinked(zero, zero, -weights, weights), _flat(form))]
-    return [Summand(outer.GroupNorms(weights, form.shape[1]), _flat(form))]
+        return [Summand(operators.Kinked(zero, zero, -weights, weights), _flat(form))]
+    return [Summand(operators.GroupNorms(weights, form.shape[1]), _flat(form))]
 
 
 def _magnitudes(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[Summand]:
@@ -124,7 +124,7 @@ def _greater(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[
     over = add([one, floor.scale(-1.0)])
     if (term := _magnitude(terms, over)) and (over.offset <= 0).all():
         width, slopes = -over.offset / term.weights, weights * term.weights
-        zone = outer.Kinked(-width, width, -slopes, slopes)
+        zone = operators.Kinked(-width, width, -slopes, slopes)
         return [Summand(zone, _real(reader, term.expr, term.entries)), _total(floor, weights)]
     over = add([over, reader.bound_terms(terms, entries.size)])
     return [_hinges(over, weights), _total(floor, weights)]
@@ -171,7 +171,7 @@ def _squares(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[
         return _squared_hinges(reader, atom, entries, weights)
     else:
         form = groups(reader, atom, entries)
-    return [Summand(outer.Squared(weights.repeat(form.shape[1])), _flat(form))]
+    return [Summand(operators.Squared(weights.repeat(form.shape[1])), _flat(form))]
 
 
 def _squared_hinges(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[Summand]:
@@ -179,9 +179,9 @@ def _squared_hinges(reader: Reader, atom: Any, entries: Array, weights: Array) -
     varying, floor = sorted(inner.args, key=lambda side: side.is_constant())
     weights = weights.repeat(members.shape[1])
     if not (floor.is_constant() and floor.is_zero()):
-        return [Summand(outer.Squared(weights), _flat(groups(reader, atom, entries)))]
+        return [Summand(operators.Squared(weights), _flat(groups(reader, atom, entries)))]
     form = reader.bound(varying).take(origins(inner, varying)[members.ravel()])
-    return [Summand(outer.Huber(weights, 0 * weights, np.inf * weights), form)]
+    return [Summand(operators.Huber(weights, 0 * weights, np.inf * weights), form)]
 
 
 def _quadratic_form(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[Summand]:
@@ -193,22 +193,22 @@ def _quadratic_form(reader: Reader, atom: Any, entries: Array, weights: Array) -
     if not kept.any():
         return []
     form = reader.bound(vectors[:, kept].T @ cp.vec(vector, order="C"))
-    return [Summand(outer.Squared(values[kept]), form)]
+    return [Summand(operators.Squared(values[kept]), form)]
 
 
 def _huber(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[Summand]:
     slopes = 2 * weights * float(atom.M.value)
-    return [Summand(outer.Huber(weights, -slopes, slopes), _real(reader, atom, entries))]
+    return [Summand(operators.Huber(weights, -slopes, slopes), _real(reader, atom, entries))]
 
 
 def _logistic(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[Summand]:
-    return [Summand(outer.Logistic(weights), _real(reader, atom, entries))]
+    return [Summand(operators.Logistic(weights), _real(reader, atom, entries))]
 
 
 def _logarithm(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[Summand]:
     form = _real(reader, atom, entries)
     form = form.with_offset(form.offset + isinstance(atom, kinds.log1p))
-    return [Summand(outer.NegativeLog(-weights), form)]
+    return [Summand(operators.NegativeLog(-weights), form)]
 
 
 def _divergence(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[Summand]:
@@ -219,7 +219,7 @@ def _divergence(reader: Reader, atom: Any, entries: Array, weights: Array) -> li
     counts = np.ravel(counts)[origins(atom, atom.args[0])[entries]]
     form = reader.bound(mean).take(origins(atom, mean)[entries])
     rest = form.with_offset(form.offset + xlogy(counts, counts) - counts)
-    return [Summand(outer.NegativeLog(weights * counts), form), _total(rest, weights)]
+    return [Summand(operators.NegativeLog(weights * counts), form), _total(rest, weights)]
 
 
 def _real(reader: Reader, atom: Any, entries: Array) -> Form:
@@ -234,16 +234,32 @@ def _spectral(reader: Reader, atom: Any, entries: Array, weights: Array) -> list
     if matrix.ndim != 2 or not dcp.is_affine(matrix):
         raise NoProx(f"{quote(atom)} is not of one affine matrix")
     singular, order = isinstance(atom, kinds.normNuc | kinds.sigma_max), min(matrix.shape)
-    inner: outer.Outer
+    inner: operators.Proximable
     if isinstance(atom, kinds.normNuc):
         zero, slopes = np.zeros(order), np.full(order, weight)
-        inner = outer.Kinked(zero, zero, -slopes, slopes)
+        inner = operators.Kinked(zero, zero, -slopes, slopes)
     elif isinstance(atom, kinds.log_det):
-        inner = outer.NegativeLog(np.full(order, -weight))
+        inner = operators.NegativeLog(np.full(order, -weight))
     else:
-        inner = Largest(weight, getattr(atom, "k", 1), singular)
+        inner = SortedSum.of_largest(weights, getattr(atom, "k", 1), order, singular)
     form = reader.bound(matrix)
     return [Summand(Spectral(inner, matrix.shape, form.size > matrix.size, singular), form)]
+
+
+class Planned(operators.Proximable):
+    """Whatever the prox path can do on a variable of its own, users' routines included."""
+
+    def __init__(self, plan: ProxPlan) -> None:
+        self.plan = plan
+
+    def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
+        return self.plan.prox(v, step)
+
+    def value(self, z: Array) -> float:
+        return self.plan.value(z)
+
+    def level(self, weights: Array) -> Array:
+        return self.plan.metric(weights)
 
 
 def _routine(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[Summand]:
@@ -256,7 +272,7 @@ def _routine(reader: Reader, atom: Any, entries: Array, weights: Array) -> list[
     if any(other.variables() for other in atom.args[1:]):
         raise NoProx(f"the routine for {quote(atom)} needs it to vary in its first argument only")
     plan = match_prox(Compiler(Layout([copy])), [term], [], [])
-    return [Summand(outer.Planned(plan), reader.bound(inner))]
+    return [Summand(Planned(plan), reader.bound(inner))]
 
 
 _RULES: dict[type, Rule] = {

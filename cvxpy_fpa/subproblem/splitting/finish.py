@@ -11,8 +11,7 @@ import numpy as np
 from cvxpy_fpa.arrays import EPSILON, Array
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.prox.outer import Huber, Intervals, Kinked, Squared
-from cvxpy_fpa.prox.spectral import LevelSet
+from cvxpy_fpa.prox.operators import Huber, Intervals, Kinked, LevelSet, Squared
 from cvxpy_fpa.subproblem.splitting.admm import Iterate
 from cvxpy_fpa.subproblem.splitting.interior import InteriorPoint, Kinks, Levels, Solution
 from cvxpy_fpa.subproblem.splitting.program import Program, Quadratic

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxpy_fpa.arrays import Array, Point, dense
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.subproblem import LocalModel, Slacks
-from cvxpy_fpa.prox.outer import Intervals
+from cvxpy_fpa.prox.operators import Intervals
 from cvxpy_fpa.subproblem.splitting.program import Part, Program, Separable
 from cvxpy_fpa.subproblem.splitting.stack import stored
 

@@ -11,7 +11,7 @@ from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import Budget
 from cvxpy_fpa.core.subproblem import LocalModel, SubproblemFailure
-from cvxpy_fpa.prox.outer import Ellipsoid
+from cvxpy_fpa.prox.operators import Ellipsoid
 from cvxpy_fpa.subproblem.splitting.program import Program
 
 

@@ -11,8 +11,7 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.prox.outer import Huber, Intervals, Kinked, Outer, Squared
-from cvxpy_fpa.prox.spectral import LevelSet
+from cvxpy_fpa.prox.operators import Huber, Intervals, Kinked, LevelSet, Proximable, Squared
 from cvxpy_fpa.subproblem.splitting.stack import Implicit, Stack
 
 
@@ -27,7 +26,7 @@ class DualReader(NamedTuple):
 class Part(NamedTuple):
     """``function(matrix @ x + offset)``. The matrix may leave out the last unknowns."""
 
-    function: Outer
+    function: Proximable
     matrix: Matrix | Implicit
     offset: Array
     readers: Sequence[DualReader] = ()
@@ -36,7 +35,7 @@ class Part(NamedTuple):
 class Block(NamedTuple):
     """A part's place in the stack. It is ``direct`` if each row reads at most one unknown."""
 
-    function: Outer
+    function: Proximable
     rows: slice
     direct: bool
 

@@ -19,10 +19,17 @@ from cvxpy_fpa.errors import quote
 from cvxpy_fpa.oracles import Compiler, Term
 from cvxpy_fpa.oracles.forms import SOURCE_SHIFT, Form, add, concatenate
 from cvxpy_fpa.prox.entries import Members, destinations, is_norm2, origins
-from cvxpy_fpa.prox.operators.radial import row_norms
-from cvxpy_fpa.prox.outer import GroupBalls, Intervals, Outer, SecondOrderCones, Squared
+from cvxpy_fpa.prox.operators import (
+    GroupBalls,
+    Intervals,
+    LevelSet,
+    Proximable,
+    SecondOrderCones,
+    Spectral,
+    Squared,
+)
+from cvxpy_fpa.prox.operators.radial import group_norms
 from cvxpy_fpa.prox.pieces import NoProx
-from cvxpy_fpa.prox.spectral import LevelSet, Spectral
 from cvxpy_fpa.subproblem.splitting import catalogue
 from cvxpy_fpa.subproblem.splitting.catalogue import Summand
 
@@ -52,7 +59,7 @@ class Owner(NamedTuple):
 class Piece(NamedTuple):
     """A function of a form. ``read`` turns its subgradient into multipliers for ``key``."""
 
-    function: Outer
+    function: Proximable
     form: Form
     key: Any = None
     read: Callable[[Array], Any] | None = None
@@ -218,7 +225,7 @@ class Reader:
             self._add(Intervals(-radius, radius), flat, owner, np.abs)
         elif not level.rows.size:
             self._add(
-                GroupBalls(radius, width), flat, owner, lambda y: row_norms(y.reshape(-1, width))
+                GroupBalls(radius, width), flat, owner, lambda y: group_norms(y.reshape(-1, width))
             )
         elif width == 1:
             for sign in (1.0, -1.0):
@@ -245,7 +252,9 @@ class Reader:
             form = concatenate([form for _, form in parts] + [level] * (limit is None))
             self._add(function, form, owner, lambda y: np.full(1, function.multiplier))
 
-    def _add(self, function: Outer, form: Form, owner: Owner, read: Callable[..., Array]) -> None:
+    def _add(
+        self, function: Proximable, form: Form, owner: Owner, read: Callable[..., Array]
+    ) -> None:
         if form.size:
             self.pieces.append(Piece(function, form, owner.key, owner.reader(read)))
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cvxpy_fpa.arrays import EPSILON, Array
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.prox.outer import GroupNorms, Intervals, Kinked
+from cvxpy_fpa.prox.operators import GroupNorms, Intervals, Kinked
 from cvxpy_fpa.subproblem.splitting.admm import Iterate
 from cvxpy_fpa.subproblem.splitting.program import Program
 
