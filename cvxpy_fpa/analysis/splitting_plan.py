@@ -17,13 +17,13 @@ from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import Budget
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.oracles import Term
-from cvxpy_fpa.oracles.forms import concatenate
+from cvxpy_fpa.oracles.forms import Form, concatenate
 from cvxpy_fpa.prox import NoProx, ProxPlan, SetConstraint, match_prox
 from cvxpy_fpa.prox.operators import Ellipsoid
 from cvxpy_fpa.subproblem.cone_program import ConvexRows
 from cvxpy_fpa.subproblem.splitting.assembly import assemble
+from cvxpy_fpa.subproblem.splitting.epigraphs import Composite, EpigraphReader
 from cvxpy_fpa.subproblem.splitting.program import Program
-from cvxpy_fpa.subproblem.splitting.reader import Piece, Reader
 
 
 class SplittingPlan:
@@ -51,7 +51,7 @@ class SplittingPlan:
         compositions = analysis.compositions
         for cut in (cut for cut in compositions.cuts if cut.ties or cut in compositions.row_cuts):
             raise NoProx(f"{quote(cut.atom)} needs a cone in its composition")
-        objective, self._reader = analysis.objective, Reader(analysis.compiler)
+        objective, self._reader = analysis.objective, EpigraphReader(analysis.compiler)
         self.held = list(objective.rough)
         self._reader.minimise(self.held)
         for term in objective.convex if smooth_too else ():
@@ -74,7 +74,7 @@ class SplittingPlan:
         trial = self._reader.copy()
         for item in analysis.items:
             if item not in self.sets and item.parts is not None and item.balls is None:
-                trial.bound_terms(item.parts.rough, item.parts.affine.size)
+                trial.bound_sum(item.parts.rough, Form.constant(np.zeros(item.parts.affine.size)))
         samples = compositions.objective.sample_terms()
         trial.minimise(samples)
         self._plain = self.reweighted((), samples)
@@ -101,7 +101,7 @@ class SplittingPlan:
         def build() -> Program:
             reader = self._reader.copy()
             residuals: list[Any] = [budget.residual for budget in budgets]
-            reader.pieces += [Piece(Ellipsoid(r.size), r.form) for r in residuals]
+            reader.pieces += [Composite(Ellipsoid(r.size), r.form) for r in residuals]
             return self._assemble(reader, ())
 
         return cache(build)
@@ -110,7 +110,7 @@ class SplittingPlan:
         """Return the same for C alone."""
 
         def build() -> Program:
-            reader = Reader(self.analysis.compiler)
+            reader = EpigraphReader(self.analysis.compiler)
             for item, key in self.sets.items():
                 _constrain(reader, item, key)
             return self._assemble(reader, lifted)
@@ -132,13 +132,15 @@ class SplittingPlan:
         few = sum(function.size for function in left) <= tuned.FEW_AFFINE_ROWS
         return plan if few and not matrix_free else None
 
-    def _assemble(self, reader: Reader, lifted: Sequence[ConvexRows]) -> Program:
-        bounds = [reader.bound_terms(rows.terms, rows.size) for rows in lifted]
+    def _assemble(self, reader: EpigraphReader, lifted: Sequence[ConvexRows]) -> Program:
+        bounds = [
+            reader.bound_sum(rows.terms, Form.constant(np.zeros(rows.size))) for rows in lifted
+        ]
         lift = concatenate(bounds) if bounds else None
         return assemble(reader, self.analysis.layout.bounds(), lift)
 
 
-def _constrain(reader: Reader, item: Item, key: Any) -> None:
+def _constrain(reader: EpigraphReader, item: Item, key: Any) -> None:
     checkpoint()
     try:
         reader.constrain(key, item.kind, item.expr, item.source if item.kind == "cone" else None)

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components, depth_first_order
 
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import quote
+from cvxpy_fpa.prox.indexing import least_per_key, run_starts, runs_by_length
 from cvxpy_fpa.prox.links import Link, Side
 from cvxpy_fpa.prox.operators import (
     Huber,
@@ -24,38 +25,44 @@ from cvxpy_fpa.prox.operators import (
 )
 from cvxpy_fpa.prox.operators.base import same
 from cvxpy_fpa.prox.pieces import (
-    Balls,
-    Bounds,
-    Differences,
+    BallTable,
+    BoundTable,
+    DifferenceTable,
     EmptySet,
-    Hubers,
-    Kinks,
+    HuberTable,
+    KinkTable,
     NoProx,
-    Norms,
+    NormTable,
     Piece,
-    Sums,
+    SumTable,
     pick,
-    run_starts,
-    runs_by_length,
 )
-from cvxpy_fpa.prox.sets import tightest
 
 MAX_KINKS = 32  # per coordinate; each costs a pass over the whole vector
 
 
+def _tightest(keys: Array, side: Side, size: int) -> Side:
+    """Return the least limit for each key below ``size``, and infinity where there is none."""
+    limit, slot, factor = np.full(size, np.inf), np.full(size, -1), np.zeros(size)
+    best = least_per_key(keys, side.limit)
+    at = keys[best]
+    limit[at], slot[at], factor[at] = side.limit[best], side.slot[best], side.factor[best]
+    return Side(limit, slot, factor)
+
+
 def box(pieces: Sequence[Piece], size: int) -> tuple[Side, Side]:
     """Return the tightest lower and upper bound of every coordinate."""
-    bounds = Bounds.join([piece for piece in pieces if isinstance(piece, Bounds)])
+    bounds = BoundTable.join([piece for piece in pieces if isinstance(piece, BoundTable)])
     below, above = bounds[~bounds.is_upper], bounds[bounds.is_upper]
-    upper = tightest(above.index, Side(above.limit, above.slot, above.factor), size)
-    lower = tightest(below.index, Side(-below.limit, below.slot, below.factor), size)
+    upper = _tightest(above.index, Side(above.limit, above.slot, above.factor), size)
+    lower = _tightest(below.index, Side(-below.limit, below.slot, below.factor), size)
     limit = 0.0 - lower.limit
     if ((limit > upper.limit) & ~same(limit, upper.limit)).any():
         raise EmptySet
     return replace(lower, limit=np.minimum(limit, upper.limit)), upper
 
 
-def simplex(sums: Sums, lower: Side, upper: Side) -> Link | None:
+def simplex(sums: SumTable, lower: Side, upper: Side) -> Link | None:
     """Return the sums with their lower bounds as simplices, unless other bounds matter."""
     floor = lower[sums.index]
     if np.isinf(floor.limit).any():
@@ -78,7 +85,7 @@ def _scatter(index: Array, among: Array, *columns: Array) -> list[Array]:
     return list(spread)
 
 
-def _kink_layers(kinks: Kinks, among: Array) -> tuple[list[Kinked], float]:
+def _kink_layers(kinks: KinkTable, among: Array) -> tuple[list[Kinked], float]:
     """Return kinks as ascending layers, and the constant by which the layers fall short."""
     kinks = kinks[np.lexsort((kinks.centre, kinks.index))]
     starts = run_starts(kinks.index)
@@ -99,7 +106,7 @@ def _kink_layers(kinks: Kinks, among: Array) -> tuple[list[Kinked], float]:
     return layers, float(left @ (at[first] - at))
 
 
-def _huber_layer(hubers: Hubers, among: Array, kinks: list[Kinked]) -> Translated:
+def _huber_layer(hubers: HuberTable, among: Array, kinks: list[Kinked]) -> Translated:
     """Return Huber losses as one layer, which must share its centres with the kinks."""
     at, width = _scatter(hubers.index, among, hubers.centre, hubers.width)
     position = np.searchsorted(among, hubers.index)
@@ -114,7 +121,7 @@ def _huber_layer(hubers: Hubers, among: Array, kinks: list[Kinked]) -> Translate
 
 def separable(pieces: Sequence[Piece], lower: Side, upper: Side) -> tuple[list[Link], float]:
     """Return the link for all kinks, Huber losses and bounds, and a constant to add."""
-    kinks, hubers = pick(pieces, Kinks), pick(pieces, Hubers)
+    kinks, hubers = pick(pieces, KinkTable), pick(pieces, HuberTable)
     touched = np.isfinite(lower.limit) | np.isfinite(upper.limit)
     names = ["box"] * bool(touched.any())
     for table in (*kinks, *hubers):
@@ -122,10 +129,10 @@ def separable(pieces: Sequence[Piece], lower: Side, upper: Side) -> tuple[list[L
     among = np.flatnonzero(touched)
     if not len(among):
         return [], 0.0
-    kink_layers, constant = _kink_layers(Kinks.join(kinks), among) if kinks else ([], 0.0)
+    kink_layers, constant = _kink_layers(KinkTable.join(kinks), among) if kinks else ([], 0.0)
     layers: list[Kinked | Translated] = list(kink_layers)
     if hubers:
-        layers.append(_huber_layer(Hubers.join(hubers), among, kink_layers))
+        layers.append(_huber_layer(HuberTable.join(hubers), among, kink_layers))
         names.insert(0, "Huber loss")
     if kinks:
         is_l1 = all((table.left == -table.right).all() for table in kinks)
@@ -137,12 +144,12 @@ def separable(pieces: Sequence[Piece], lower: Side, upper: Side) -> tuple[list[L
 
 def radial(pieces: Sequence[Piece]) -> Iterator[Link]:
     """Yield a link per group size, in which norms and balls of the same group are fused."""
-    all_norms, all_balls = pick(pieces, Norms), pick(pieces, Balls)
+    all_norms, all_balls = pick(pieces, NormTable), pick(pieces, BallTable)
     widths = {t.index.shape[1] for t in all_norms} | {t.index.shape[1] for t in all_balls}
     for width in sorted(widths):
         norms = [table for table in all_norms if table.index.shape[1] == width]
         balls = [table for table in all_balls if table.index.shape[1] == width]
-        tables: list[Norms | Balls] = [*norms, *balls]
+        tables: list[NormTable | BallTable] = [*norms, *balls]
         index = np.concatenate([table.index for table in tables])
         centre = np.concatenate([table.centre for table in tables])
         _, first, group = np.unique(index[:, 0], return_index=True, return_inverse=True)
@@ -154,9 +161,9 @@ def radial(pieces: Sequence[Piece]) -> Iterator[Link]:
         weight = np.bincount(group[:count], weights, len(first)).astype(float)
         limits = Side(np.zeros(0), np.zeros(0, int), np.zeros(0))
         if balls:
-            joined = Balls.join(balls)
+            joined = BallTable.join(balls)
             limits = Side(joined.radius, joined.slot, joined.factor)
-        radius = tightest(group[count:], limits, len(first))
+        radius = _tightest(group[count:], limits, len(first))
         interval = Intervals(np.full(len(first), -np.inf), radius.limit)
         inner = Layers([Kinked.at_zero(-weight, weight)] if weight.any() else [], interval)
         kind = "l2" if len(first) == 1 else "group"
@@ -167,10 +174,10 @@ def radial(pieces: Sequence[Piece]) -> Iterator[Link]:
 
 def chains(pieces: Sequence[Piece], size: int) -> Iterator[Link]:
     """Yield the total variation of the paths that the differences form."""
-    tables = pick(pieces, Differences)
+    tables = pick(pieces, DifferenceTable)
     if not tables:
         return
-    edges = Differences.join(tables)
+    edges = DifferenceTable.join(tables)
     ends = np.concatenate([edges.head, edges.tail]), np.concatenate([edges.tail, edges.head])
 
     def on_edges(forward: Array, backward: Array) -> sp.csr_array:

@@ -13,14 +13,14 @@ from cvxpy_fpa.prox.links import Link
 from cvxpy_fpa.prox.operators.base import same
 from cvxpy_fpa.prox.pairs import arrange, describe
 from cvxpy_fpa.prox.pieces import (
-    Constants,
-    Hubers,
-    Kinks,
+    ConstantTable,
+    HuberTable,
+    KinkTable,
     NoProx,
     Piece,
     SetConstraint,
-    Squares,
-    Sums,
+    SquareTable,
+    SumTable,
     pick,
 )
 
@@ -43,13 +43,13 @@ class Chain:
     """
 
     def __init__(
-        self, pieces: Sequence[Piece], candidates: Mapping[SetConstraint, list[Sums]], size: int
+        self, pieces: Sequence[Piece], candidates: Mapping[SetConstraint, list[SumTable]], size: int
     ) -> None:
         lower, upper = assembly.box(pieces, size)
         links = coupling_links(pieces, size)
         busy = np.zeros(size, dtype=bool)
         for part in (*links, *pieces):
-            if isinstance(part, Link | Kinks | Hubers):
+            if isinstance(part, Link | KinkTable | HuberTable):
                 busy[part.index] = True
         self.simplices = {}
         for constraint, tables in candidates.items():
@@ -62,17 +62,17 @@ class Chain:
                     busy[simplex.index] = True
                     lower.limit[simplex.index], upper.limit[simplex.index] = -np.inf, np.inf
         separable, self.constant = assembly.separable(pieces, lower, upper)
-        self.constant += sum(float(table.value.sum()) for table in pick(pieces, Constants))
+        self.constant += sum(float(table.value.sum()) for table in pick(pieces, ConstantTable))
         self.links = arrange(separable + links, size)
         # Sets read best last, and the box is applied early.
         names = [name for link in self.links for name in link.name.split(" + ")]
         self.names = sorted(dict.fromkeys(names), key=lambda name: name == "box")
-        squares = pick(pieces, Squares)
-        self.squares = Squares.join(squares) if squares else None
+        squares = pick(pieces, SquareTable)
+        self.squares = SquareTable.join(squares) if squares else None
         if self.squares is not None:
             self._add_quadratic(self.squares, size)
 
-    def _add_quadratic(self, squares: Squares, size: int) -> None:
+    def _add_quadratic(self, squares: SquareTable, size: int) -> None:
         """Merge the squares with the proximal term, which must keep tied steps equal."""
         self.curvature = np.bincount(squares.index, 2 * squares.weight, size)
         self.pull = np.bincount(squares.index, 2 * squares.weight * squares.centre, size)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias, overload
 
@@ -15,49 +14,50 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import OptionError, quote
 from cvxpy_fpa.oracles import Term
-from cvxpy_fpa.prox.entries import Members, destinations, embed, entries_of
-from cvxpy_fpa.prox.links import Link
+from cvxpy_fpa.prox.catalogue import magnitudes
+from cvxpy_fpa.prox.indexing import members
 from cvxpy_fpa.prox.operators import Routine
-from cvxpy_fpa.prox.pieces import NoProx, Piece
-from cvxpy_fpa.prox.registry import RULES, Pattern, Reader, Rule
+from cvxpy_fpa.prox.pieces import NoProx
+from cvxpy_fpa.prox.reader import Reader
+from cvxpy_fpa.prox.registry import RULES, AtomRule, Pattern, Summand
 
 ProxRoutine: TypeAlias = Callable[[Array, Any, Any], Array]
 
 
-def _operators(routine: ProxRoutine, name: str, reader: Reader, term: Term) -> Iterator[Link]:
-    """Yield the routine's operator for a term: one per slice if the atom has an axis."""
+def _read(routine: ProxRoutine, name: str, reader: Reader, term: Term) -> list[Summand]:
+    """Read a term with a user's routine, which sees one slice at a time if the atom has an axis."""
     atom = term.expr
     argument, *others = atom.args
     if not all(other.is_constant() for other in others):
         raise NoProx(f"the routine {name} needs {quote(atom)} to vary in its first argument only")
-    constants = [other.value for other in others]
-    entries = entries_of(reader.compiler, argument)
+    compiled, constants = reader.compiler.function(argument), [other.value for other in others]
+    if not compiled.is_affine:
+        raise NoProx(f"the routine {name} needs an affine argument in {quote(atom)}")
     weights = np.bincount(term.entries, term.weights, atom.size)
-    sign = np.sign(weights.sum())  # negative for a concave atom
+    entries, sign = np.flatnonzero(weights), np.sign(weights.sum())  # negative for a concave atom
     seen, shape, elementwise = atom, argument.shape, isinstance(atom, Elementwise)
-    if elementwise and (not weights.all() or atom.shape != argument.shape):
-        raise NoProx(f"the routine {name} needs every entry of {quote(atom)} in the objective")
-    if elementwise or atom.size == 1:
-        parts = [(entries, np.abs(weights))]
-    elif getattr(atom, "axis", None) is not None:
-        seen = copy.copy(atom)
+    if elementwise:
+        if not weights.all() or atom.shape != shape:
+            raise NoProx(f"the routine {name} needs every entry of {quote(atom)} in the objective")
+        if compiled.is_complex:
+            raise NoProx(f"the routine {name} needs a real argument in {quote(atom)}")
+    elif atom.size > 1:
+        if getattr(atom, "axis", None) is None:
+            raise NoProx(f"{quote(atom)} is not scalar, elementwise or taken along an axis")
+        seen, shape = copy.copy(atom), (argument.size // atom.size,)
         seen.axis, seen.keepdims = None, False
-        members, shape = Members(destinations(atom)[entries.owner]), (argument.size // atom.size,)
-        parts = [(entries[members(k)[1]], np.abs(weights[k])) for k in np.argwhere(weights)]
-    else:
-        raise NoProx(f"{quote(atom)} is not scalar, elementwise or taken along an axis")
-    for own, weight in parts:
-        function = Routine(
-            lambda v, step: routine(v, step, seen),
-            lambda v: sign * seen.numeric([v, *constants]),
-            weight,
-            shape,
-            len(entries) > argument.size,
-            elementwise,
-            name,
-            atom,
-        )
-        yield embed(function, replace(own, source=atom), name)
+    function = Routine(
+        lambda v, step: routine(v, step, seen),
+        lambda v: sign * seen.numeric([v, *constants]),
+        np.abs(weights[entries]),
+        shape,
+        compiled.is_complex,
+        elementwise,
+        name,
+        atom,
+    )
+    form = magnitudes(reader, argument, members(atom, entries).ravel())[0]
+    return [Summand(function, form, term.rows[:1], atom)]
 
 
 @overload
@@ -109,11 +109,7 @@ def register_prox(pattern: Pattern, routine: ProxRoutine | None = None) -> Any:
             f"The routine must be a function of (v, step, atom), not {quote(routine)}."
         )
     name = getattr(routine, "__name__", repr(routine))
-
-    def read(reader: Reader, terms: list[Term]) -> list[Piece]:
-        return [part for term in terms for part in _operators(routine, name, reader, term)]
-
-    RULES.append(Rule(name, pattern, read, built_in=False))
+    RULES.append(AtomRule(name, pattern, partial(_read, routine, name), built_in=False))
     return routine
 
 

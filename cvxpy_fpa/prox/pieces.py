@@ -1,4 +1,4 @@
-"""What the patterns find in a model: tables of elementary functions and sets of coordinates.
+"""The pieces of a joint prox: tables of elementary functions and sets of coordinates.
 
 Functions carry ``rows``, the entry of the enclosing expression that each adds to. Sets carry
 ``slot`` and ``factor``: their multiplier times ``factor`` adds to that slot of the duals.
@@ -6,7 +6,7 @@ Functions carry ``rows``, the entry of the enclosing expression that each adds t
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -70,7 +70,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Constants(Table):
+class ConstantTable(Table):
     """Numbers."""
 
     rows: Array
@@ -78,7 +78,7 @@ class Constants(Table):
 
 
 @dataclass(frozen=True)
-class Centred(Table):
+class CentredTable(Table):
     """Functions of ``y = z[index] - centre``."""
 
     rows: Array
@@ -87,7 +87,7 @@ class Centred(Table):
 
 
 @dataclass(frozen=True)
-class Kinks(Centred):
+class KinkTable(CentredTable):
     """``max(left * y, right * y)``."""
 
     left: Array
@@ -95,14 +95,14 @@ class Kinks(Centred):
 
 
 @dataclass(frozen=True)
-class Squares(Centred):
+class SquareTable(CentredTable):
     """``weight * y**2``."""
 
     weight: Array
 
 
 @dataclass(frozen=True)
-class Hubers(Centred):
+class HuberTable(CentredTable):
     """``weight * huber(y, width)``."""
 
     weight: Array
@@ -110,14 +110,14 @@ class Hubers(Centred):
 
 
 @dataclass(frozen=True)
-class Norms(Centred):
+class NormTable(CentredTable):
     """``weight * norm2(y)``, where ``index`` and ``centre`` have a row per group."""
 
     weight: Array
 
 
 @dataclass(frozen=True)
-class Differences(Table):
+class DifferenceTable(Table):
     """``weight * abs(z[head] - z[tail] - gap)``."""
 
     head: Array
@@ -127,7 +127,7 @@ class Differences(Table):
 
 
 @dataclass(frozen=True)
-class Bounds(Table):
+class BoundTable(Table):
     """``z[index] <= limit`` where ``is_upper``, and ``z[index] >= limit`` elsewhere."""
 
     index: Array
@@ -138,7 +138,7 @@ class Bounds(Table):
 
 
 @dataclass(frozen=True)
-class Balls(Table):
+class BallTable(Table):
     """``norm2(z[index] - centre) <= radius``, with a row per group."""
 
     index: Array
@@ -149,7 +149,7 @@ class Balls(Table):
 
 
 @dataclass(frozen=True)
-class Sums(Table):
+class SumTable(Table):
     """``weight @ z[index] <= total``, or equal to it, with a row of positive weights per sum."""
 
     index: Array
@@ -167,26 +167,3 @@ T = TypeVar("T", bound=Table)
 def pick(pieces: Iterable[Piece], kind: type[T]) -> list[T]:
     """Return the tables of one kind that have any rows."""
     return [piece for piece in pieces if isinstance(piece, kind) and len(piece)]
-
-
-def run_starts(*keys: Array) -> Array:
-    """Return where a new run of equal keys begins."""
-    starts = np.zeros(len(keys[0]), dtype=bool)
-    starts[:1] = True
-    for key in keys:
-        starts[1:] |= key[1:] != key[:-1]
-    return starts
-
-
-def runs_by_length(labels: Array) -> Iterator[Array]:
-    """Yield the positions of the runs of equal labels: a matrix per length, a row per run."""
-    starts = np.flatnonzero(run_starts(labels))
-    lengths = np.diff(starts, append=len(labels))
-    for length in np.unique(lengths):
-        yield starts[lengths == length, None] + np.arange(length)
-
-
-def least_per_key(keys: Array, values: Array) -> Array:
-    """Return, for each distinct key, the position of its least value; the first wins a tie."""
-    order = np.lexsort((values, keys))
-    return order[run_starts(keys[order])]

@@ -16,8 +16,19 @@ from cvxpy_fpa.clock import checkpoint
 from cvxpy_fpa.oracles import Compiler, Term
 from cvxpy_fpa.prox.chain import Chain, coupling_links
 from cvxpy_fpa.prox.operators import Kinked, Layers
-from cvxpy_fpa.prox.pieces import Bounds, EmptySet, NoProx, Piece, SetConstraint, Sums, Table, pick
-from cvxpy_fpa.prox.registry import RULES, Reader
+from cvxpy_fpa.prox.pieces import (
+    BoundTable,
+    EmptySet,
+    NoProx,
+    Piece,
+    SetConstraint,
+    SumTable,
+    Table,
+    pick,
+)
+from cvxpy_fpa.prox.reader import Reader
+from cvxpy_fpa.prox.registry import RULES
+from cvxpy_fpa.prox.selections import tabulate
 from cvxpy_fpa.prox.sets import SetReader
 
 MAX_LEFT_BOUNDS = 50  # each bound left to the caller costs it a multiplier
@@ -119,18 +130,18 @@ class _Matcher:
     chain: Chain
 
     def __init__(self, compiler: Compiler) -> None:
-        self.reader = Reader(compiler, list(RULES))
+        self.reader = Reader(compiler, [rule for rule in RULES if rule.joint])
         self.size = compiler.layout.size
         limits = np.concatenate(compiler.layout.bounds())
         finite = np.flatnonzero(np.isfinite(limits))
         no_dual = np.full(len(finite), -1), np.zeros(len(finite))
-        self.attributes = Bounds(
+        self.attributes = BoundTable(
             "attributes", finite % self.size, limits[finite], finite >= self.size, *no_dual
         )
         self.functions: list[Piece] = []
         self.absorbed: list[Term] = []
         self.sets: dict[SetConstraint, list[Piece]] = {}
-        self.candidates: dict[SetConstraint, list[Sums]] = {}
+        self.candidates: dict[SetConstraint, list[SumTable]] = {}
         self.slots: dict[SetConstraint, Array] = {}
         self.slot_count = 0
 
@@ -145,18 +156,21 @@ class _Matcher:
 
     def read_constraints(self, constraints: Sequence[SetConstraint]) -> None:
         # A user's routine is the prox of a function, and says nothing about its level sets.
-        reader = Reader(self.reader.compiler, [rule for rule in RULES if rule.built_in])
+        compiler, rules = (
+            self.reader.compiler,
+            [rule for rule in self.reader.rules if rule.built_in],
+        )
         for constraint in constraints:
             checkpoint()
-            count = reader.compiler.function(constraint.expr).size
+            count = compiler.function(constraint.expr).size
             self.slots[constraint] = self.slot_count + np.arange(count)
             self.slot_count += count
             try:
-                pieces = SetReader(reader, constraint, self.slots[constraint]).read()
+                pieces = SetReader(compiler, rules, constraint, self.slots[constraint]).read()
             except NoProx as obstacle:
                 raise NoProx(f"{constraint.label} has no prox: {obstacle}") from None
-            if pieces and isinstance(pieces[0], Sums):
-                self.candidates[constraint] = pick(pieces, Sums)
+            if pieces and isinstance(pieces[0], SumTable):
+                self.candidates[constraint] = pick(pieces, SumTable)
             elif pieces or not dcp.is_affine(constraint.expr):
                 self.sets[constraint] = pieces
 
@@ -171,7 +185,7 @@ class _Matcher:
             coupled[link.index] = True
         left, rows = {}, 0
         for constraint in sorted(self.sets, key=lambda c: len(self.slots[c])):
-            tables = pick(self.sets[constraint], Bounds)
+            tables = pick(self.sets[constraint], BoundTable)
             if dcp.is_affine(constraint.expr) and any(coupled[t.index].any() for t in tables):
                 rows += len(self.slots[constraint])
                 if rows <= MAX_LEFT_BOUNDS:
@@ -191,7 +205,7 @@ class _Matcher:
         readable = []
         for term in terms:
             with suppress(NoProx):
-                readable.append((term, self.reader.read([term])))
+                readable.append((term, tabulate(self.reader, [term])))
         singles = [[pair] for pair in readable[:MAX_TRIALS]] if len(readable) > 1 else []
         for batch in (readable, *singles):
             if len(self.absorbed) == len(readable):
@@ -232,7 +246,7 @@ def match_prox(
     matcher = _Matcher(compiler)
     try:
         matcher.read_constraints(constraints)
-        matcher.functions = matcher.reader.read(terms)
+        matcher.functions = tabulate(matcher.reader, terms)
         matcher.build_leaving_bounds()
         matcher.absorb(optional_terms)
     except EmptySet:

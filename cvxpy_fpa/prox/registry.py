@@ -1,26 +1,57 @@
-"""The one registry of patterns, which holds the built-in ones and users' routines alike."""
+"""The one registry of rules for atoms, which holds the built-in ones and users' routines alike."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from cvxpy_fpa.errors import quote
-from cvxpy_fpa.oracles import Compiler, Term
-from cvxpy_fpa.prox.pieces import NoProx, Piece
+from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.oracles import Term
+from cvxpy_fpa.oracles.forms import Form
+from cvxpy_fpa.prox.operators import Proximable
+
+if TYPE_CHECKING:
+    from cvxpy_fpa.prox.reader import Reader
+
+
+class Summand(NamedTuple):
+    """``function(form)``: a proximable function of a flat affine map ``K x + b``.
+
+    Attributes
+    ----------
+    function : Proximable or None
+        None stands for the form's own entries.
+    rows : ndarray
+        The entry of the enclosing expression that each of the function's groups adds to.
+    source : Expression
+        The atom that it comes from, for messages.
+    affine : Form or None
+        What each group adds besides.
+    """
+
+    function: Proximable | None
+    form: Form
+    rows: Array
+    source: Any
+    affine: Form | None = None
+
 
 Pattern: TypeAlias = type | Callable[[Any], bool]
-Read: TypeAlias = Callable[["Reader", list[Term]], list[Piece]]
+Read: TypeAlias = Callable[["Reader", Term], list[Summand]]
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
-    """Turns the terms whose atom fits ``pattern`` into pieces, all of them in one call."""
+class AtomRule:
+    """Reads a convex term whose atom fits ``pattern``. A concave atom has negative weights.
+
+    Unless it is ``joint``, only splitting applies the rule.
+    """
 
     name: str
     pattern: Pattern
     read: Read
+    joint: bool = True
     built_in: bool = True
 
     def fits(self, atom: Any) -> bool:
@@ -30,37 +61,14 @@ class Rule:
         return bool(self.pattern(atom))
 
 
-RULES: list[Rule] = []  # a later rule takes precedence
+RULES: list[AtomRule] = []  # a later rule takes precedence
 
 
-def rule(name: str, pattern: Pattern) -> Callable[[Read], Read]:
+def rule(name: str, pattern: Pattern, joint: bool = True) -> Callable[[Read], Read]:
     """Register a built-in rule under the name of its CVXPY atom."""
 
     def register(read: Read) -> Read:
-        RULES.append(Rule(name, pattern, read))
+        RULES.append(AtomRule(name, pattern, read, joint))
         return read
 
     return register
-
-
-@dataclass(frozen=True)
-class Reader:
-    """Applies rules to the terms of one compiled model."""
-
-    compiler: Compiler
-    rules: Sequence[Rule]
-
-    def read(self, terms: Sequence[Term]) -> list[Piece]:
-        """Return the pieces whose sum is the sum of the terms."""
-        batches: dict[Rule, list[Term]] = {}
-        for term in terms:
-            if not term.weights.all():
-                used = term.weights != 0
-                term = Term(term.expr, term.rows[used], term.entries[used], term.weights[used])
-            if not len(term.weights):
-                continue
-            found = next((rule for rule in reversed(self.rules) if rule.fits(term.expr)), None)
-            if found is None:
-                raise NoProx(f"no prox is registered for {quote(term.expr)}")
-            batches.setdefault(found, []).append(term)
-        return [piece for found, batch in batches.items() for piece in found.read(self, batch)]

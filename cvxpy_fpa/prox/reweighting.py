@@ -10,10 +10,15 @@ import numpy as np
 
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.oracles import Term
-from cvxpy_fpa.prox.pieces import Constants, Kinks, Norms, Piece, pick
+from cvxpy_fpa.prox.pieces import ConstantTable, KinkTable, NormTable, Piece, pick
 from cvxpy_fpa.prox.plan import ProxPlan
+from cvxpy_fpa.prox.selections import tabulate
 
-_LINEAR_IN_THE_WEIGHT = {Constants: ("value",), Kinks: ("left", "right"), Norms: ("weight",)}
+_LINEAR_IN_THE_WEIGHT = {
+    ConstantTable: ("value",),
+    KinkTable: ("left", "right"),
+    NormTable: ("weight",),
+}
 
 
 class Reweighting:
@@ -24,19 +29,19 @@ class Reweighting:
 
     def __init__(self, plan: ProxPlan, fixed: Sequence[Term], terms: Sequence[Term]) -> None:
         self._plan, self._reader = plan, plan.reader
-        self._fixed = self._reader.read([*fixed, *plan.absorbed_terms])
-        self._terms = [(term, self._reader.read([term])) for term in terms]
+        self._fixed = tabulate(self._reader, [*fixed, *plan.absorbed_terms])
+        self._terms = [(term, tabulate(self._reader, [term])) for term in terms]
         self._ends = np.cumsum([term.rows.size for term in terms])[:-1]
-        self._kinks: Kinks | None = None
+        self._kinks: KinkTable | None = None
         tables = [piece for _, read in self._terms for piece in read]
-        if plan.has_one_kink and all(type(table) in (Kinks, Constants) for table in tables):
+        if plan.has_one_kink and all(type(table) in (KinkTable, ConstantTable) for table in tables):
             # The commonest case needs no new plan: the slopes are linear in the weights.
             pairs = zip(self._terms, [0, *self._ends], strict=True)
             kinks = [
-                replace(t, rows=t.rows + k) for (_, read), k in pairs for t in pick(read, Kinks)
+                replace(t, rows=t.rows + k) for (_, read), k in pairs for t in pick(read, KinkTable)
             ]
-            kinks += [replace(t, rows=0 * t.rows - 1) for t in pick(self._fixed, Kinks)]
-            self._kinks = Kinks.join(kinks)
+            kinks += [replace(t, rows=0 * t.rows - 1) for t in pick(self._fixed, KinkTable)]
+            self._kinks = KinkTable.join(kinks)
 
     def plan(self, weights: Array) -> ProxPlan:
         """Return the plan for nonnegative weights, one for each row of each term in turn."""
@@ -49,7 +54,7 @@ class Reweighting:
             if all(type(piece) in _LINEAR_IN_THE_WEIGHT for piece in read):
                 pieces += [_times(piece, own) for piece in read]
             else:
-                pieces += self._reader.read([replace(term, weights=term.weights * own)])
+                pieces += tabulate(self._reader, [replace(term, weights=term.weights * own)])
         return self._plan.with_functions(pieces)
 
 

@@ -1,109 +1,90 @@
-"""The patterns for constraints: bounds, balls, sums that may be simplices, and the PSD cone."""
+"""The sets that a joint prox can hold: bounds, balls, sums that may be simplices, the PSD cone."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence
 
-import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa import dcp, kinds
+from cvxpy_fpa import dcp
 from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.errors import quote
-from cvxpy_fpa.oracles import Function, Term
-from cvxpy_fpa.prox.entries import (
-    Entries,
-    as_entries,
-    destinations,
-    embed,
-    entries_of,
-    origins,
-)
-from cvxpy_fpa.prox.functions import norm_pieces
+from cvxpy_fpa.oracles import Compiler, Term
+from cvxpy_fpa.oracles.forms import ENTRY_MASK, Form
+from cvxpy_fpa.prox.indexing import run_starts, runs_by_length
 from cvxpy_fpa.prox.links import Link, Side
-from cvxpy_fpa.prox.operators import Intervals, L1Ball, NormSumBall, Spectral
+from cvxpy_fpa.prox.operators import L1Ball, NormSumBall, Proximable, Spectral
 from cvxpy_fpa.prox.operators.base import same
 from cvxpy_fpa.prox.pieces import (
-    Balls,
-    Bounds,
-    Centred,
-    Constants,
+    BallTable,
+    BoundTable,
+    ConstantTable,
     EmptySet,
-    Kinks,
+    KinkTable,
     NoProx,
-    Norms,
+    NormTable,
     Piece,
     SetConstraint,
-    Squares,
-    Sums,
-    least_per_key,
+    SquareTable,
+    SumTable,
     pick,
-    run_starts,
-    runs_by_length,
 )
-from cvxpy_fpa.prox.registry import Reader
+from cvxpy_fpa.prox.reader import DualMap, Reader
+from cvxpy_fpa.prox.registry import AtomRule
+from cvxpy_fpa.prox.selections import Entries, embed, is_selection, norm_pieces, tabulate
+
+_NO_BALL = "it is not a box or a ball"
 
 
-@dataclass(frozen=True)
-class SetReader:
-    """Reads one constraint, whose duals go to ``slots``.
+class SetReader(Reader):
+    """Reads one constraint as sets of coordinates, whose duals go to ``slots``."""
 
-    A condition ``expr <= limit`` is passed down as a ``Side``, with a limit for every entry of
-    ``expr`` that is infinite where there is no condition.
-    """
-
-    reader: Reader
-    constraint: SetConstraint
-    slots: Array
+    def __init__(
+        self, compiler: Compiler, rules: Sequence[AtomRule], constraint: SetConstraint, slots: Array
+    ) -> None:
+        super().__init__(compiler, rules)
+        self.constraint, self.slots = constraint, slots
+        self._pieces: list[Piece] = []
 
     def read(self) -> list[Piece]:
         """Return the sets whose intersection is the constraint; none for a general affine one."""
-        kind, expr, label = self.constraint.kind, self.constraint.expr, self.constraint.label
-        compiler = self.reader.compiler
-        side = Side(np.zeros(len(self.slots)), self.slots, np.ones(len(self.slots)))
-        if kind == "psd":
-            whole, count = (
-                replace(entries_of(compiler, expr), source=label),
-                expr.size // expr.shape[-1],
-            )
-            positive = Intervals(np.zeros(count), np.full(count, np.inf))
-            cone = Spectral(positive, expr.shape, len(whole) > expr.size, singular=False)
-            return [embed(cone, whole, "PSD cone", side)]
-        if kind != "cone" and dcp.is_affine(expr):
-            function = compiler.function(expr)
-            entries = as_entries(function, label)
-            if entries is None:
-                return self._sums(function)
-            pieces = self._bounds(entries, side)
-            if kind == "equality":
-                opposite = Side(side.limit, side.slot, -side.factor)
-                pieces += self._bounds(entries.scaled(-side.factor), opposite)
-            return pieces
-        if kind != "inequality":
-            raise NoProx("no projection onto it is known")
-        return self._sublevel(expr, side)
+        self.constrain(None, self.constraint.kind, self.constraint.expr)
+        return self._pieces
 
-    def _bounds(self, entries: Entries, side: Side) -> list[Piece]:
-        """Read ``entries <= side.limit``."""
-        present = np.isfinite(side.limit) & (entries.offset > -np.inf)
-        entries, side = entries[present], side[present]
-        room, varies = _room(side.limit, entries.offset), entries.varies
-        if (room[~varies] < 0).any() or np.isinf(room).any():
-            raise EmptySet
-        live, side = entries[varies], side[varies]
-        limit, factor = room[varies] / live.coef + 0.0, side.factor / live.coef
-        return [Bounds(self.constraint.label, live.index, limit, live.coef > 0, side.slot, factor)]
+    def at_most(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> None:
+        if affine.rows.size and any(affine.counts[term.rows].any() for term in terms):
+            raise NoProx(_NO_BALL)
+        super().at_most(terms, affine, dual)
 
-    def _sums(self, function: Function) -> list[Piece]:
+    def add_set(
+        self, function: Proximable, form: Form, dual: DualMap, read: Callable[[Array], Array]
+    ) -> None:
+        label, side = self.constraint.label, self._side(form, dual)
+        if isinstance(function, Spectral):
+            self._pieces.append(embed(function, Entries.of(form, label), "PSD cone", side))
+        elif is_selection(form):
+            entries = Entries.of(form, label)
+            self._pieces.append(_bounds(entries, side, 1.0))
+            if self.constraint.kind == "equality":
+                self._pieces.append(_bounds(entries, side, -1.0))
+        elif dcp.is_affine(self.constraint.expr):
+            self._pieces += self._sums(form, side)
+        else:
+            raise NoProx(_NO_BALL)
+
+    def add_sublevel(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> None:
+        self._pieces += self._balls(tabulate(self, terms), self._side(affine, dual))
+
+    def _side(self, affine: Form, dual: DualMap) -> Side:
+        return Side(0.0 - affine.offset, self.slots[dual.rows], dual.factors)
+
+    def _sums(self, form: Form, side: Side) -> list[Piece]:
         """Read rows that add up disjoint coordinates, each with weights of one sign."""
-        if function.depth:
+        rows, index, is_equality = form.rows, form.columns, self.constraint.kind == "equality"
+        if (index > ENTRY_MASK).any():
             return []
-        rows, index, data = function.form.rows, function.form.columns, function.form.weights
-        is_equality = self.constraint.kind == "equality"
-        sums = np.bincount(rows, data, function.size)
-        signs = np.sign(sums) if is_equality else np.ones(function.size)
-        weight, total = data * signs[rows], -function.offset * signs
+        sums = np.bincount(rows, form.weights, form.size)
+        signs = np.sign(sums) if is_equality else np.ones(form.size)
+        weight, total = form.weights * signs[rows], side.limit * signs
         if (weight <= 0).any() or not sums.all() or np.isinf(total).any():
             return []
         if len(np.unique(index)) < len(index):
@@ -111,73 +92,38 @@ class SetReader:
         pieces: list[Piece] = []
         for group in runs_by_length(rows):
             row = rows[group[:, 0]]
-            columns = (total[row], np.full(len(row), is_equality), self.slots[row], signs[row])
-            pieces.append(Sums(self.constraint.label, index[group], weight[group], *columns))
-        return pieces
-
-    def _sublevel(self, expr: Any, side: Side) -> list[Piece]:
-        """Read ``expr <= side.limit`` for a convex expression."""
-        split = self.reader.compiler.split(expr)
-        affine = as_entries(split.affine, expr)
-        rows = [term.rows[term.weights != 0] for term in split.terms]
-        counts = np.bincount(np.concatenate([np.zeros(0, int), *rows]), minlength=expr.size)
-        curved = counts > 0
-        if affine is None or affine.varies[curved].any():
-            raise NoProx(f"{quote(expr)} is not a box or a ball")
-        pieces = self._bounds(affine[~curved], side[~curved])
-        side = Side(_room(side.limit, affine.offset), side.slot, side.factor)
-        if (side.limit[curved] == -np.inf).any():
-            raise EmptySet
-        summed = []
-        for term in split.terms:
-            used = np.isfinite(side.limit[term.rows]) & (term.weights != 0)
-            term = Term(term.expr, term.rows[used], term.entries[used], term.weights[used])
-            if isinstance(term.expr, EXTREMES) and (counts[term.rows] == 1).all():
-                pieces += self._extreme(term, side[term.rows])
-            else:
-                summed.append(term)
-        return pieces + (self._balls(self.reader.read(summed), side) if summed else [])
-
-    def _extreme(self, term: Term, side: Side) -> list[Piece]:
-        """Pass a limit on a maximum down to everything that it compares."""
-        atom, weights = term.expr, np.abs(term.weights)
-        side = Side(side.limit / weights, side.slot, side.factor / weights)
-        side = tightest(term.entries, side, atom.size)
-        pieces: list[Piece] = []
-        for argument in atom.args:
-            if isinstance(atom, kinds.maximum | kinds.minimum):
-                passed = tightest(origins(atom, argument), side, argument.size)
-            else:
-                passed = side[destinations(atom)]
-            if isinstance(atom, kinds.minimum | kinds.min):
-                argument = -argument
-            elif isinstance(atom, kinds.norm_inf):
-                argument = cp.abs(argument)
-            pieces += self._sublevel(argument, passed)
+            columns = (total[row], np.full(len(row), is_equality), side.slot[row], signs[row])
+            pieces.append(SumTable(self.constraint.label, index[group], weight[group], *columns))
         return pieces
 
     def _balls(self, pieces: list[Piece], side: Side) -> list[Piece]:
         """Read ``sum of the pieces <= side.limit`` in each row."""
-        spent = np.zeros(len(side.limit))
-        for constants in pick(pieces, Constants):
-            np.add.at(spent, constants.rows, constants.value)
-        side = Side(_room(side.limit, spent), side.slot, side.factor)
-        kinks, norms, squares = pick(pieces, Kinks), pick(pieces, Norms), pick(pieces, Squares)
+        limit = side.limit.copy()
+        for constants in pick(pieces, ConstantTable):
+            np.subtract.at(limit, constants.rows, constants.value)
+        side = Side(limit, side.slot, side.factor)
+        kinks, norms, squares = (
+            pick(pieces, KinkTable),
+            pick(pieces, NormTable),
+            pick(pieces, SquareTable),
+        )
         if (
-            not all(isinstance(piece, Constants | Kinks | Norms | Squares) for piece in pieces)
+            not all(
+                isinstance(piece, ConstantTable | KinkTable | NormTable | SquareTable)
+                for piece in pieces
+            )
             or not all(same(-table.left, table.right).all() for table in kinks)
             or (squares and (kinks or norms))
         ):
-            raise NoProx("it is not a box or a ball")
-        tables = [piece for piece in pieces if isinstance(piece, Centred | Constants)]
-        if any((side.limit[table.rows] < 0).any() for table in tables):
+            raise NoProx(_NO_BALL)
+        if (limit < 0).any():
             raise EmptySet
         if squares:
-            return self._balls(*_square_roots(Squares.join(squares), side))
-        groups = norms + [_as_norms(Kinks.join(kinks))] if kinks else norms
+            return self._balls(*_square_roots(SquareTable.join(squares), side))
+        groups = norms + [_as_norms(KinkTable.join(kinks))] if kinks else norms
         return self._norm_balls(groups, side) if groups else []
 
-    def _norm_balls(self, groups: list[Norms], side: Side) -> list[Piece]:
+    def _norm_balls(self, groups: list[NormTable], side: Side) -> list[Piece]:
         """Read ``sum of weighted norms <= side.limit`` in each row."""
         label, size = self.constraint.label, len(side.limit)
         counts = np.bincount(np.concatenate([table.rows for table in groups]), minlength=size)
@@ -189,12 +135,12 @@ class SetReader:
             own = side[alone.rows]
             radius, factor = own.limit / alone.weight, own.factor / alone.weight
             if table.index.shape[1] > 1:
-                pieces.append(Balls(label, alone.index, alone.centre, radius, own.slot, factor))
+                pieces.append(BallTable(label, alone.index, alone.centre, radius, own.slot, factor))
                 continue
             for sign in (1, -1):
                 limit, is_upper = alone.centre[:, 0] + sign * radius, np.full(len(alone), sign > 0)
                 pieces.append(
-                    Bounds(label, alone.index[:, 0], limit, is_upper, own.slot, sign * factor)
+                    BoundTable(label, alone.index[:, 0], limit, is_upper, own.slot, sign * factor)
                 )
         if groups[-1].index.shape[1] == 1:
             table = groups[-1][((counts > 1) & ~grouped)[groups[-1].rows]]
@@ -215,41 +161,30 @@ class SetReader:
         return pieces
 
 
-EXTREMES = (kinds.max, kinds.min, kinds.maximum, kinds.minimum, kinds.norm_inf)
+def _bounds(entries: Entries, side: Side, sign: float) -> BoundTable:
+    """Return the bounds that say ``sign * entries <= 0``."""
+    varies, room = entries.varies, sign * side.limit
+    if (room[~varies] < 0).any() or np.isinf(room).any():
+        raise EmptySet
+    live, side = entries[varies], side[varies]
+    is_upper, factor = sign * live.coef > 0, side.factor / live.coef
+    return BoundTable(entries.source, live.index, live.centre, is_upper, side.slot, factor)
 
 
-def tightest(keys: Array, side: Side, size: int) -> Side:
-    """Return the least limit for each key below ``size``, and infinity where there is none."""
-    result = Side(np.full(size, np.inf), np.full(size, -1), np.zeros(size))
-    best = least_per_key(keys, side.limit)
-    at = keys[best]
-    result.limit[at], result.slot[at], result.factor[at] = (
-        side.limit[best],
-        side.slot[best],
-        side.factor[best],
-    )
-    return result
-
-
-def _room(limit: Array, spent: Array) -> Array:
-    """Return ``limit - spent``; no limit stays no limit."""
-    return limit - np.where(np.isfinite(limit), spent, 0)
-
-
-def _as_norms(kinks: Kinks) -> Norms:
+def _as_norms(kinks: KinkTable) -> NormTable:
     """Return symmetric kinks as groups of one, sorted by row, with repeats merged."""
     kinks = kinks[np.lexsort((kinks.centre, kinks.index, kinks.rows))]
     starts = run_starts(kinks.rows, kinks.index, kinks.centre)
     first, weight = kinks[starts], np.add.reduceat(kinks.right, np.flatnonzero(starts))
-    return Norms(kinks.source, first.rows, first.index[:, None], first.centre[:, None], weight)
+    return NormTable(kinks.source, first.rows, first.index[:, None], first.centre[:, None], weight)
 
 
-def _square_roots(squares: Squares, side: Side) -> tuple[list[Piece], Side]:
+def _square_roots(squares: SquareTable, side: Side) -> tuple[list[Piece], Side]:
     """Rewrite ``sum of squares <= limit`` as ``norm <= sqrt(limit)``."""
     coef = np.sqrt(squares.weight)
-    entries = Entries(squares.source, squares.rows, squares.index, coef, -coef * squares.centre)
-    radius = np.sqrt(np.maximum(side.limit, 0))
+    entries = Entries(squares.source, squares.index, coef, -coef * squares.centre)
+    radius = np.sqrt(side.limit)
     # At radius zero the squared form has no multiplier.
     factor = side.factor / np.where(radius > 0, 2 * radius, np.inf)
-    pieces = norm_pieces(entries, np.arange(len(radius)), np.ones(len(radius)))
+    pieces = norm_pieces(entries, squares.rows, np.arange(len(radius)), np.ones(len(radius)))
     return pieces, Side(radius, side.slot, factor)

@@ -149,7 +149,7 @@ def documented(heading, column):
 
 
 def test_the_docs_list_the_registered_atoms_and_pair_rules():
-    assert set(documented("Functions", 2)) == {rule.name for rule in RULES}
+    assert set(documented("Functions", 2)) == {rule.name for rule in RULES if rule.joint}
     assert documented("Joint pairs", 3) == [rule.__name__ for rule in PAIR_RULES]
 
 

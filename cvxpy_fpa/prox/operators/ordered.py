@@ -116,7 +116,8 @@ class SortedSum(Proximable):
         if not self.magnitudes:
             return None
         fitted, order = self._sorted_prox(v, step)
-        labels, share = np.empty(v.shape, dtype=int), np.empty(v.shape)
+        labels, share = np.empty(fitted.shape, dtype=int), np.empty(fitted.shape)
         labels[order], lengths = pools(fitted)
         share[order] = (fitted > 0) / lengths
-        return ProxJacobian(np.zeros(v.shape), labels, np.sign(v) * share, np.sign(v))
+        labels, share, signs = labels.reshape(v.shape), share.reshape(v.shape), np.sign(v)
+        return ProxJacobian(np.zeros(v.shape), labels, signs * share, signs)

@@ -123,8 +123,12 @@ class Huber(Proximable):
         return v - step * self._slope(v / (1 + 2 * step * self.weight))
 
     def value(self, z: Array) -> float:
+        return float(self.values(z).sum())
+
+    def values(self, z: Array) -> Array:
+        """Return the loss of each entry."""
         slope = self._slope(z)
-        return float(slope @ (z - slope / (4 * self.weight + TINY)))
+        return slope * (z - slope / (4 * self.weight + TINY))
 
     def derivative(self, v: Array, step: Array) -> Array:
         """Return the derivative of the prox."""

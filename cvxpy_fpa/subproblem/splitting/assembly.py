@@ -14,23 +14,25 @@ from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.oracles import Compiler, Function
 from cvxpy_fpa.oracles.forms import ENTRY_MASK, SOURCE_SHIFT, Form, add, concatenate
 from cvxpy_fpa.prox.operators import Intervals, Squared
+from cvxpy_fpa.subproblem.splitting.epigraphs import ADDED, Composite, EpigraphReader
 from cvxpy_fpa.subproblem.splitting.program import DualReader, Part, Program, Separable
-from cvxpy_fpa.subproblem.splitting.reader import ADDED, Piece, Reader
 from cvxpy_fpa.subproblem.splitting.stack import Implicit, stored
 
 
-def assemble(reader: Reader, bounds: tuple[Array, Array], lift: Form | None = None) -> Program:
+def assemble(
+    reader: EpigraphReader, bounds: tuple[Array, Array], lift: Form | None = None
+) -> Program:
     """Return the program of all that was read, within the coordinates' ``bounds``.
 
     ``lift`` holds the added unknowns that bound the convex parts of the linearised rows.
     """
     maps = _Maps(reader.compiler, reader.added)
-    pieces: list[Piece] = []
-    squares: list[Piece] = []
+    pieces: list[Composite] = []
+    squares: list[Composite] = []
     for piece in [*reader.pieces, *_bounds(*bounds)]:
         folds = isinstance(piece.function, Squared) and _is_direct(piece.form)
         (squares if folds else pieces).append(piece)
-    kinds: dict[Any, list[Piece]] = defaultdict(list)
+    kinds: dict[Any, list[Composite]] = defaultdict(list)
     for k, piece in enumerate(pieces):
         # Each function has a penalty of its own, until there are too many to visit one by one.
         joins = len(pieces) > tuned.MOST_BLOCKS and piece.function.width is not None
@@ -41,10 +43,10 @@ def assemble(reader: Reader, bounds: tuple[Array, Array], lift: Form | None = No
     return Program(parts, separable, None if lift is None else maps.plain(lift))
 
 
-def _bounds(lower: Array, upper: Array) -> list[Piece]:
+def _bounds(lower: Array, upper: Array) -> list[Composite]:
     index = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
     form = Form(np.arange(index.size), index, np.ones(index.size), np.zeros(index.size))
-    return [Piece(Intervals(lower[index], upper[index]), form)] if index.size else []
+    return [Composite(Intervals(lower[index], upper[index]), form)] if index.size else []
 
 
 def _is_plain(form: Form) -> Array:
@@ -57,7 +59,7 @@ def _is_direct(form: Form) -> bool:
     return bool(form.counts.max(initial=0) <= 1 and _is_plain(form).all())
 
 
-def _kind(piece: Piece) -> tuple[Any, ...]:
+def _kind(piece: Composite) -> tuple[Any, ...]:
     function, form = piece.function, piece.form
     fixed = isinstance(function, Intervals) and bool((function.low == function.high).all())
     long_rows = form.counts.max(initial=0) > tuned.NARROW_BAND or not _is_plain(form).all()
@@ -101,7 +103,7 @@ class _Maps:
         whole[:, : self.coordinates] += matrix
         return whole
 
-    def part(self, pieces: Sequence[Piece]) -> Part:
+    def part(self, pieces: Sequence[Composite]) -> Part:
         function, form = pieces[0].function, pieces[0].form
         if len(pieces) > 1:
             function = type(function).join([piece.function for piece in pieces])
@@ -114,7 +116,7 @@ class _Maps:
         ]
         return Part(function, self.matrix(form), form.offset, readers)
 
-    def separable(self, squares: Sequence[Piece], linear: Form) -> Separable:
+    def separable(self, squares: Sequence[Composite], linear: Form) -> Separable:
         """Return the sum of a scalar form and of squares of single unknowns."""
         form = concatenate([piece.form for piece in squares])
         weights = np.concatenate([np.empty(0), *(p.function.weight for p in squares)])  # type: ignore[attr-defined]
