@@ -67,6 +67,11 @@ class Positions:
         return which, self.order[np.arange(len(which)) + shift[which]]
 
 
+def has_repeats(entries: Array) -> bool:
+    """Return whether an entry occurs twice."""
+    return not (entries[1:] > entries[:-1]).all() and np.unique(entries).size < entries.size
+
+
 def run_starts(*keys: Array) -> Array:
     """Return where a new run of equal keys begins."""
     starts = np.zeros(len(keys[0]), dtype=bool)

@@ -18,7 +18,7 @@ from cvxpy_fpa.errors import quote
 from cvxpy_fpa.oracles import Compiler, Term
 from cvxpy_fpa.oracles.forms import Form, add, concatenate
 from cvxpy_fpa.prox.catalogue import unregistered
-from cvxpy_fpa.prox.indexing import Positions, least_per_key, members, merged, origins
+from cvxpy_fpa.prox.indexing import Positions, has_repeats, least_per_key, members, merged, origins
 from cvxpy_fpa.prox.operators import Intervals, Proximable, SecondOrderCones, Spectral
 from cvxpy_fpa.prox.pieces import NoProx
 from cvxpy_fpa.prox.registry import AtomRule, Summand
@@ -149,7 +149,9 @@ class Reader:
             self.at_most(*_restricted([], affine, dual, counts == 0))
         summed = []
         for term in terms:
-            if _is_maximum(term.expr) and (counts[term.rows] == 1).all():
+            # Many varying bounds on one maximum are cheaper through its epigraph.
+            shared = affine.counts[term.rows].any() and has_repeats(term.entries)
+            if is_maximum(term.expr) and (counts[term.rows] == 1).all() and not shared:
                 self._bound_maximum(*with_unit_weights(term, affine, dual))
                 counts[term.rows] = 0
             else:
@@ -159,8 +161,7 @@ class Reader:
 
     def _bound_maximum(self, term: Term, affine: Form, dual: DualMap) -> None:
         """Pass a bound on a maximum down to everything that it compares."""
-        atom, inner, sign = term.expr, term.expr.args[0], term.weights[0]
-        entries, affine, dual = _tightest(term.entries, affine, dual)
+        atom, inner, entries, sign = term.expr, term.expr.args[0], term.entries, term.weights[0]
         if isinstance(atom, kinds.maximum | kinds.minimum):
             compared = [(argument, origins(atom, argument)[entries]) for argument in atom.args]
         elif isinstance(atom, kinds.abs):
@@ -187,11 +188,13 @@ def second_order_cones(top: Form, groups: Form) -> tuple[SecondOrderCones, Form]
 def with_unit_weights(term: Term, affine: Form, dual: DualMap) -> tuple[Term, Form, DualMap]:
     """Return the rows of a term that is alone in each, divided by the size of its weights."""
     size, own = np.abs(term.weights), affine.take(term.rows)
-    unit = Term(term.expr, np.arange(size.size), term.entries, np.sign(term.weights))
-    return unit, own.scale(1 / size).with_offset(own.offset / size), dual.at(term.rows, 1 / size)
+    own, dual = own.scale(1 / size).with_offset(own.offset / size), dual.at(term.rows, 1 / size)
+    entries, own, dual = _tightest(term.entries, own, dual)
+    signs = np.full(entries.size, np.sign(term.weights[0]))
+    return Term(term.expr, np.arange(entries.size), entries, signs), own, dual
 
 
-def _is_maximum(atom: Any) -> bool:
+def is_maximum(atom: Any) -> bool:
     """Return whether a bound on an atom is a bound on each of several expressions."""
     if isinstance(atom, kinds.abs):
         return not dcp.is_affine(atom.args[0])
@@ -223,7 +226,7 @@ def _restricted(
 
 def _tightest(entries: Array, affine: Form, dual: DualMap) -> tuple[Array, Form, DualMap]:
     """Keep one of the constant bounds that broadcasting puts on the same entry."""
-    if affine.rows.size or (entries[1:] > entries[:-1]).all():
+    if affine.rows.size or not has_repeats(entries):
         return entries, affine, dual
     rows = least_per_key(entries, -affine.offset)
     return entries[rows], affine.take(rows), dual.at(rows)

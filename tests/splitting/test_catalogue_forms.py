@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxpy_fpa as fpa
+from cvxpy_fpa.oracles import Compiler, Layout
+from cvxpy_fpa.subproblem.splitting.epigraphs import EpigraphReader
 
 SIDE = 3
 SIZE = SIDE * SIDE
@@ -74,6 +76,7 @@ SETS = {
     "norms below variables": lambda v: cp.norm(square(v)[1:], 2, axis=0) <= 1.5 + v[:3],
     "l1 rows": lambda v: cp.norm1(square(v), axis=1) <= 1.6,
     "sums of atoms": lambda v: cp.abs(v[:3]) + cp.pos(v[3:6]) <= 1.1,
+    "one maximum in many rows": lambda v: cp.max(v[:4]) <= 1.2 + v[4:8],
     "second-order cone": lambda v: cp.SOC(1.5 + v[0], v[1:5]),
     "second-order cones": lambda v: cp.SOC(1.5 + v[:3], square(v)[1:], axis=0),
     "semidefinite": lambda v: symmetric(v) + 3 * np.eye(SIDE) >> 0,
@@ -171,3 +174,12 @@ def test_random_sums(seed, costs, levels, sets):
         for name, kind in chosen:
             add(name, kind)
     model.check(duals=False)
+
+
+@pytest.mark.parametrize("atom", [cp.max, cp.norm_inf, cp.norm2, cp.norm1])
+@pytest.mark.parametrize("varies", [False, True])
+def test_a_broadcast_atom_is_written_out_once(atom, varies):
+    x, y = cp.Variable(200), cp.Variable(200)
+    reader = EpigraphReader(Compiler(Layout([x, y])))
+    reader.constrain(None, "inequality", atom(x) - (y if varies else np.arange(1.0, 201)))
+    assert sum(piece.form.size for piece in reader.pieces) <= 4 * x.size

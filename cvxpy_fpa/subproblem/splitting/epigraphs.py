@@ -20,10 +20,10 @@ from cvxpy_fpa.errors import quote
 from cvxpy_fpa.oracles import Compiler, Term
 from cvxpy_fpa.oracles.forms import SOURCE_SHIFT, Form, add, concatenate
 from cvxpy_fpa.prox.catalogue import by_width, is_norm, magnitudes
-from cvxpy_fpa.prox.indexing import on_argument
+from cvxpy_fpa.prox.indexing import has_repeats, on_argument
 from cvxpy_fpa.prox.operators import GroupBalls, Intervals, LevelSet, Proximable, Spectral, Squared
 from cvxpy_fpa.prox.pieces import NoProx
-from cvxpy_fpa.prox.reader import DualMap, Reader, second_order_cones, with_unit_weights
+from cvxpy_fpa.prox.reader import DualMap, Reader, is_maximum, second_order_cones, with_unit_weights
 from cvxpy_fpa.prox.registry import RULES
 
 ADDED = 1 << 26  # the source number of the added unknowns, beyond any node's
@@ -125,7 +125,12 @@ class EpigraphReader(Reader):
     def _bound_entries(self, term: Term, affine: Form, dual: DualMap) -> None:
         """Bound one entry of an atom in each row."""
         atom, count = term.expr, affine.size
-        if is_norm(atom) and not isinstance(atom, kinds.norm1):
+        conic = is_norm(atom) and not isinstance(atom, kinds.norm1)
+        if has_repeats(term.entries) and (
+            conic or is_maximum(atom) or atom.size <= MOST_LEVEL_SETS
+        ):
+            self.at_most([], self.bound_sum([term], affine), dual)
+        elif conic:
             form, labels = magnitudes(self, atom, term.entries)
             for groups, rows, width in by_width(form, labels):
                 self._bound_norms(groups, width, affine.take(rows), dual.at(rows))
@@ -135,8 +140,6 @@ class EpigraphReader(Reader):
             for row in term.rows[:, None]:
                 own = Term(atom, 0 * row, term.entries[row], term.weights[row])
                 self._level_set([own], affine.take(row), dual.at(row))
-        elif atom.size <= MOST_LEVEL_SETS:
-            self.at_most([], self.bound_sum([term], affine), dual)
         elif isinstance(atom, kinds.norm1):
             inner = on_argument(term)
             self.at_most(
