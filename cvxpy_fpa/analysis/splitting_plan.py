@@ -13,7 +13,6 @@ from cvxpy_fpa import kinds
 from cvxpy_fpa.analysis.model import Analysis
 from cvxpy_fpa.analysis.roles import Item, Role
 from cvxpy_fpa.clock import checkpoint
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import Budget
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.oracles import Term
@@ -24,6 +23,8 @@ from cvxpy_fpa.subproblem.cone_program import ConvexRows
 from cvxpy_fpa.subproblem.splitting.assembly import assemble
 from cvxpy_fpa.subproblem.splitting.epigraphs import Composite, EpigraphReader
 from cvxpy_fpa.subproblem.splitting.program import Program
+
+FEW_AFFINE_ROWS = 30  # up to here Newton's method on the multipliers projects faster than ADMM
 
 
 class SplittingPlan:
@@ -129,7 +130,7 @@ class SplittingPlan:
             return None
         left = [compiler.function(constraint.expr) for constraint in plan.left_constraints]
         matrix_free = any(product.matrix_free for function in left for product in function.products)
-        few = sum(function.size for function in left) <= tuned.FEW_AFFINE_ROWS
+        few = sum(function.size for function in left) <= FEW_AFFINE_ROWS
         return plan if few and not matrix_free else None
 
     def _assemble(self, reader: EpigraphReader, lifted: Sequence[ConvexRows]) -> Program:

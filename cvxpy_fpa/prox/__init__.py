@@ -1,4 +1,4 @@
-"""Exact proximal operators, and the patterns that recognise them in CVXPY expressions."""
+"""Proximable functions, the reader that finds them in CVXPY expressions, and joint proxes."""
 
 from cvxpy_fpa.prox.check import check_prox
 from cvxpy_fpa.prox.custom import register_prox, unregister_prox

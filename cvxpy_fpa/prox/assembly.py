@@ -67,9 +67,9 @@ def simplex(sums: SumTable, lower: Side, upper: Side) -> Link | None:
     floor = lower[sums.index]
     if np.isinf(floor.limit).any():
         return None
-    spent = (sums.weight * floor.limit).sum(axis=1)
-    room = sums.total - spent
-    if ((room < 0) & ~same(sums.total, spent)).any():
+    least = (sums.weight * floor.limit).sum(axis=1)
+    room = sums.total - least
+    if ((room < 0) & ~same(sums.total, least)).any():
         raise EmptySet
     budget = Side(np.maximum(room, 0), sums.slot, sums.factor)
     if (floor.limit + budget.limit[:, None] / sums.weight > upper.limit[sums.index]).any():

@@ -47,19 +47,19 @@ class Chain:
     ) -> None:
         lower, upper = assembly.box(pieces, size)
         links = coupling_links(pieces, size)
-        busy = np.zeros(size, dtype=bool)
+        taken = np.zeros(size, dtype=bool)
         for part in (*links, *pieces):
             if isinstance(part, Link | KinkTable | HuberTable):
-                busy[part.index] = True
+                taken[part.index] = True
         self.simplices = {}
         for constraint, tables in candidates.items():
-            found = [assembly.simplex(t, lower, upper) for t in tables if not busy[t.index].any()]
+            found = [assembly.simplex(t, lower, upper) for t in tables if not taken[t.index].any()]
             simplices = [simplex for simplex in found if simplex is not None]
             if len(simplices) == len(tables):
                 self.simplices[constraint] = tables
                 for simplex in simplices:
                     links.append(simplex)
-                    busy[simplex.index] = True
+                    taken[simplex.index] = True
                     lower.limit[simplex.index], upper.limit[simplex.index] = -np.inf, np.inf
         separable, self.constant = assembly.separable(pieces, lower, upper)
         self.constant += sum(float(table.value.sum()) for table in pick(pieces, ConstantTable))
@@ -75,7 +75,7 @@ class Chain:
     def _add_quadratic(self, squares: SquareTable, size: int) -> None:
         """Merge the squares with the proximal term, which must keep tied steps equal."""
         self.curvature = np.bincount(squares.index, 2 * squares.weight, size)
-        self.pull = np.bincount(squares.index, 2 * squares.weight * squares.centre, size)
+        self.linear = np.bincount(squares.index, 2 * squares.weight * squares.centre, size)
         self.names.insert(0, "quadratic")
         levelled = self.curvature.copy()
         for link in self.links:
@@ -90,7 +90,7 @@ class Chain:
         if self.squares is None:
             return v.astype(float), step
         damping = 1 + step * self.curvature
-        return (v + step * self.pull) / damping, step / damping
+        return (v + step * self.linear) / damping, step / damping
 
     def value(self, z: Array) -> float:
         """Return the sum of the functions."""

@@ -23,7 +23,7 @@ def as_set(constraint: Any) -> SetConstraint:
     return SetConstraint(*one_sided(constraint), quote(constraint))
 
 
-class Comparison:
+class ProxComparison:
     """The prox of an expression over constraints, by a plan and by a conic solve."""
 
     def __init__(self, expression: Any, constraints: Sequence[Any]) -> None:
@@ -113,7 +113,7 @@ def check_prox(
     """
     if trials < 1 or not scale > 0:
         raise OptionError("check_prox needs trials >= 1 and scale > 0.")
-    comparison = Comparison(cp.Expression.cast_to_const(expression), list(constraints))
+    comparison = ProxComparison(cp.Expression.cast_to_const(expression), list(constraints))
     plan, size = comparison.plan, comparison.layout.size
     if plan.empty:
         raise DataError("The constraints have no common point, so there is no prox to check.")

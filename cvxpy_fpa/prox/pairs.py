@@ -154,13 +154,13 @@ def arrange(links: list[Link], size: int) -> list[Link]:
     """Return the links in an order in which their composition is exact."""
     scalar = [link for link in links if isinstance(link.function, Layers)]
     chain = sorted(links, key=lambda link: (_rank(link, scalar, size), link.index.shape[1]))
-    # Each sheet maps coordinates to disjoint links, so only overlapping pairs are examined.
-    sheets: list[Array] = []
+    # Each cover maps coordinates to disjoint links, so only overlapping pairs are examined.
+    covers: list[Array] = []
     for number, link in enumerate(chain):
         index = link.index.ravel()
         if not np.diff(np.sort(index)).all():
             raise NoProx(f"{describe(link)} has groups that overlap or repeat an entry")
-        met = [set(np.unique(sheet[index]).tolist()) - {-1} for sheet in sheets]
+        met = [set(np.unique(cover[index]).tolist()) - {-1} for cover in covers]
         for earlier in sorted(set().union(*met)):
             if not Pair(chain[earlier], link, size).is_exact():
                 raise NoProx(
@@ -168,6 +168,6 @@ def arrange(links: list[Link], size: int) -> list[Link]:
                     f"{describe(link)}, as they are centred, weighted and grouped here"
                 )
         if all(met):
-            sheets.append(np.full(size, -1))
-        sheets[[*met, set()].index(set())][index] = number
+            covers.append(np.full(size, -1))
+        covers[[*met, set()].index(set())][index] = number
     return chain

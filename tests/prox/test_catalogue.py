@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.atoms import group_norm
 from cvxpy_fpa.prox import NoProx, check_prox
-from cvxpy_fpa.prox.check import Comparison
+from cvxpy_fpa.prox.check import ProxComparison
 
 x, y = cp.Variable(6, name="x"), cp.Variable(3, name="y")
 X = cp.Variable((3, 4), name="X")
@@ -211,7 +211,7 @@ MANY_DUALS = (
 
 def sample(name, seed=1):
     _, function, *constraints = CASES[name]
-    comparison = Comparison(function, constraints)
+    comparison = ProxComparison(function, constraints)
     generator, size = np.random.default_rng(seed), comparison.layout.size
     step = 0.3 / comparison.plan.metric(generator.uniform(0.3, 3, size))
     return comparison, 1.5 * generator.standard_normal(size), step

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from cvxpy_fpa.errors import DataError, ModelError, OptionError, SolveError
 from cvxpy_fpa.oracles import Compiler, Layout
 from cvxpy_fpa.prox import NoProx, check_prox, match_prox, register_prox, unregister_prox
-from cvxpy_fpa.prox.check import Comparison
+from cvxpy_fpa.prox.check import ProxComparison
 from cvxpy_fpa.prox.pairs import PAIR_RULES
 from cvxpy_fpa.prox.registry import RULES
 
@@ -50,7 +50,7 @@ def prox_log(v, step, atom):
 def test_a_routine_gets_the_calculus_for_free(expression):
     register_prox(cp.max, prox_max)
     assert check_prox(expression, trials=2) < 1e-6
-    comparison = Comparison(expression, [])
+    comparison = ProxComparison(expression, [])
     comparison.z.value = point = np.sin(np.arange(comparison.layout.size))
     value = comparison.plan.value(point) + comparison.slope @ point
     assert value == pytest.approx(comparison.expression.value)
@@ -70,7 +70,7 @@ def test_an_elementwise_concave_routine_takes_weights_and_bounds():
     register_prox(cp.log, prox_log)
     barrier = -w @ cp.log(cp.multiply(w, x) + 1)
     assert check_prox(barrier, [x <= 0.5]) < 1e-4
-    comparison = Comparison(barrier, [x <= 0.5])
+    comparison = ProxComparison(barrier, [x <= 0.5])
     (dual,) = comparison.plan.duals(w, np.ones(5)).values()
     np.testing.assert_allclose(dual, w - 0.5 + w**2 / (w / 2 + 1), rtol=1e-6)
 
@@ -157,7 +157,7 @@ def test_the_documented_spellings_have_a_prox():
     names = {**vars(cp), "x": x, "X": X, "S": cp.Variable((3, 3), symmetric=True), "w": w, "c": w}
     names["z"] = cp.Variable(3, complex=True)
     for code in documented("Functions", 3):
-        Comparison(eval(code, names), [])
+        ProxComparison(eval(code, names), [])
     for code in documented("Sets", 2):
-        plan = Comparison(cp.Constant(0), eval(f"[{code}]", names)).plan
+        plan = ProxComparison(cp.Constant(0), eval(f"[{code}]", names)).plan
         assert plan.constrained and not plan.left_constraints

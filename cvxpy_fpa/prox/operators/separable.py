@@ -153,9 +153,9 @@ class NegativeLog(Proximable):
     width = 1
 
     def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
-        pull = step * self.weight
-        larger = (np.abs(v) + np.sqrt(v * v + 4 * pull)) / 2
-        return np.where(v > 0, larger, pull / (larger + TINY))
+        scaled = step * self.weight
+        larger = (np.abs(v) + np.sqrt(v * v + 4 * scaled)) / 2
+        return np.where(v > 0, larger, scaled / (larger + TINY))
 
     def value(self, z: Array) -> float:
         return -float(xlogy(self.weight, z).sum())
@@ -170,10 +170,10 @@ class Logistic(Proximable):
 
     def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
         # From the inflection at zero, Newton's method moves monotonically to the root.
-        pull, z = step * self.weight, np.zeros(v.size)
+        scaled, z = step * self.weight, np.zeros(v.size)
         for _ in range(NEWTON_STEPS):
             slope = expit(z)
-            change = (z - v + pull * slope) / (1 + pull * slope * (1 - slope))
+            change = (z - v + scaled * slope) / (1 + scaled * slope * (1 - slope))
             z -= change
             if np.abs(change).max() <= np.sqrt(EPSILON):
                 break

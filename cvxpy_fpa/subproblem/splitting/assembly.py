@@ -10,13 +10,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix, Point
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.oracles import Compiler, Function
 from cvxpy_fpa.oracles.forms import ENTRY_MASK, SOURCE_SHIFT, Form, add, concatenate
 from cvxpy_fpa.prox.operators import Intervals, Squared
 from cvxpy_fpa.subproblem.splitting.epigraphs import ADDED, Composite, EpigraphReader
-from cvxpy_fpa.subproblem.splitting.program import DualReader, Part, Program, Separable
+from cvxpy_fpa.subproblem.splitting.program import (
+    MOST_BLOCKS,
+    DualReader,
+    Part,
+    Program,
+    SeparableQuadratic,
+)
 from cvxpy_fpa.subproblem.splitting.stack import Implicit, stored
+
+LONG_ROW = 32  # entries beyond which a row would fill in the sparse factor of the rows it joins
+EXPANSION = 4  # growth in stored entries that writing a product out may cause
+SMALL_EXPANSION = 1e5  # entries that are always cheap to write out
 
 
 def assemble(
@@ -35,7 +44,7 @@ def assemble(
     kinds: dict[Any, list[Composite]] = defaultdict(list)
     for k, piece in enumerate(pieces):
         # Each function has a penalty of its own, until there are too many to visit one by one.
-        joins = len(pieces) > tuned.MOST_BLOCKS and piece.function.width is not None
+        joins = len(pieces) > MOST_BLOCKS and piece.function.width is not None
         kinds[_kind(piece) if joins else k].append(piece)
     parts = [maps.part(group) for group in kinds.values()]
     linear = add([Form.constant(np.zeros(1)), *reader.linear])
@@ -62,7 +71,7 @@ def _is_direct(form: Form) -> bool:
 def _kind(piece: Composite) -> tuple[Any, ...]:
     function, form = piece.function, piece.form
     fixed = isinstance(function, Intervals) and bool((function.low == function.high).all())
-    long_rows = form.counts.max(initial=0) > tuned.NARROW_BAND or not _is_plain(form).all()
+    long_rows = form.counts.max(initial=0) > LONG_ROW or not _is_plain(form).all()
     return type(function), function.width, fixed, _is_direct(form), bool(long_rows)
 
 
@@ -90,10 +99,10 @@ class _Maps:
             return stored(plain)
         function = self._products(form)
         entries = sum(product.entries for product in function.products) + form.size
-        if function.jacobian_entries > max(tuned.EXPANSION * entries, tuned.SMALL_EXPANSION):
+        if function.jacobian_entries > max(EXPANSION * entries, SMALL_EXPANSION):
             return Implicit(function, plain, self.coordinates)
         matrix = function.matrix()
-        if sp.issparse(matrix) or form.size * self.columns > tuned.EXPANSION * matrix.size:
+        if sp.issparse(matrix) or form.size * self.columns > EXPANSION * matrix.size:
             matrix = sp.csr_array(matrix, copy=True)
             matrix.resize(plain.shape)
             return stored(matrix + plain)
@@ -116,7 +125,7 @@ class _Maps:
         ]
         return Part(function, self.matrix(form), form.offset, readers)
 
-    def separable(self, squares: Sequence[Composite], linear: Form) -> Separable:
+    def separable(self, squares: Sequence[Composite], linear: Form) -> SeparableQuadratic:
         """Return the sum of a scalar form and of squares of single unknowns."""
         form = concatenate([piece.form for piece in squares])
         weights = np.concatenate([np.empty(0), *(p.function.weight for p in squares)])  # type: ignore[attr-defined]
@@ -126,4 +135,4 @@ class _Maps:
         constant = weights @ (matrix @ centre + form.offset) ** 2 + linear.offset[0]
         slope, origin = self.plain(linear).toarray()[0], Point(np.zeros(self.coordinates))
         slope[: self.coordinates] += self._products(linear).pullback(origin, np.ones(1))
-        return Separable(curvature, centre, slope, float(constant))
+        return SeparableQuadratic(curvature, centre, slope, float(constant))

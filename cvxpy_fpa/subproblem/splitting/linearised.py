@@ -6,11 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Point, dense
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.subproblem import LocalModel, Slacks
 from cvxpy_fpa.prox.operators import Intervals
-from cvxpy_fpa.subproblem.splitting.program import Part, Program, Separable
+from cvxpy_fpa.subproblem.splitting.program import Part, Program, SeparableQuadratic
 from cvxpy_fpa.subproblem.splitting.stack import stored
+
+ROW_ROUNDING = 1e-12  # a row's relative error after thousands of operations
+EQUALITY_ALLOWANCE = 100  # times that for an equality, which no margin can tighten
 
 
 class LinearisedRows:
@@ -44,7 +46,7 @@ class LinearisedRows:
                 Part(Intervals(np.zeros(extra), np.full(extra, np.inf)), own, np.zeros(extra))
             )
         curvature, centre, slope, constant = base.separable
-        separable = Separable(
+        separable = SeparableQuadratic(
             np.pad(curvature, (0, extra), constant_values=self._price is None),
             np.pad(centre, (0, extra)),
             np.pad(slope, (0, extra), constant_values=self._price or 0.0),
@@ -77,5 +79,5 @@ class LinearisedRows:
             values += np.where(constraints.held, held, 0.0)
         scales = constraints.magnitudes(local.center) + abs(local.jacobian) @ np.abs(u.z)
         scales += abs(self._loosening) @ np.abs(slacks)
-        excess = np.where(constraints.equality, np.abs(values) * tuned.WELL_WITHIN**2, values)
-        return bool((excess <= tuned.ROUNDING * scales).all())
+        excess = np.where(constraints.equality, np.abs(values) / EQUALITY_ALLOWANCE, values)
+        return bool((excess <= ROW_ROUNDING * scales).all())

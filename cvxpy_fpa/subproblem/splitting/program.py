@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.prox.operators import Huber, Intervals, Kinked, LevelSet, Proximable, Squared
 from cvxpy_fpa.subproblem.splitting.stack import Implicit, Stack
+
+MOST_BLOCKS = 12  # functions to treat one by one, before Python's overhead dominates
 
 
 class DualReader(NamedTuple):
@@ -32,7 +33,7 @@ class Part(NamedTuple):
     readers: Sequence[DualReader] = ()
 
 
-class Block(NamedTuple):
+class ProgramBlock(NamedTuple):
     """A part's place in the stack. It is ``direct`` if each row reads at most one unknown."""
 
     function: Proximable
@@ -50,7 +51,7 @@ class Quadratic(NamedTuple):
         return self.curvature * x + self.slope
 
 
-class Separable(NamedTuple):
+class SeparableQuadratic(NamedTuple):
     """``curvature @ (x - centre)**2 / 2 + slope @ x + constant``, whose value does not cancel."""
 
     curvature: Array
@@ -77,7 +78,9 @@ class Program:
         Maps ``x`` to bounds on the convex parts of the linearised rows.
     """
 
-    def __init__(self, parts: Sequence[Part], separable: Separable, lift: Matrix = None) -> None:
+    def __init__(
+        self, parts: Sequence[Part], separable: SeparableQuadratic, lift: Matrix = None
+    ) -> None:
         self.parts, self.separable, self.lift = parts, separable, lift
         self.stack = Stack.of([part.matrix for part in parts], separable.slope.size)
         self.offset, self.blocks = np.empty(self.stack.rows), []
@@ -85,14 +88,14 @@ class Program:
             self.offset[rows] = part.offset
             matrix: Matrix = part.matrix
             direct = sp.issparse(matrix) and np.diff(matrix.indptr).max() <= 1
-            self.blocks.append(Block(part.function, rows, bool(direct)))
+            self.blocks.append(ProgramBlock(part.function, rows, bool(direct)))
 
     @cached_property
     def piecewise_quadratic(self) -> bool:
         """Whether the program is a linear or quadratic one, with a few bounds on sums of kinks."""
         plain = Kinked | Intervals | Squared | Huber
         others = [b.function for b in self.blocks if not isinstance(b.function, plain)]
-        few = bool(self.blocks) and len(others) <= tuned.MOST_BLOCKS
+        few = bool(self.blocks) and len(others) <= MOST_BLOCKS
         return few and all(
             isinstance(other, LevelSet) and all(isinstance(f, Kinked) for f, _ in other.parts)
             for other in others
