@@ -68,7 +68,7 @@ class Reader:
 
     def epigraph(self, atom: cp.Expression) -> Form:
         """Return unknowns that lie above a convex atom, or below a concave one."""
-        raise NoProx(f"{quote(atom)} is inside another atom, whose prox needs variables there")
+        raise NoProx(f"{quote(atom)} is nested in another atom, in place of a variable")
 
     def add_set(
         self, function: Proximable, form: Form, dual: DualMap, read: Callable[[Array], Array]

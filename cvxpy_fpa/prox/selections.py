@@ -90,11 +90,9 @@ def tabulate(reader: Reader, terms: Sequence[Term]) -> list[Piece]:
                 pieces.append(ConstantTable(source, rows, form.offset))
             case None:
                 raise NoProx(f"{quote(source)} mixes nonlinear and linear terms")
-            case Kinked() if affine is None and not is_selection(form):
+            case Kinked() if not is_selection(form):
                 pieces += _differences(function, reader.compiler.of_form(form), rows, source)
-            case Kinked(has_dead_zone=False):
-                if affine is not None and not (is_selection(form) and is_selection(affine)):
-                    raise _several_variables(source)
+            case Kinked():
                 linear = None if affine is None else Entries.of(affine, source)
                 pieces += _kinks(function, Entries.of(form, source), rows, linear)
             case GroupNorms():
@@ -116,22 +114,26 @@ def tabulate(reader: Reader, terms: Sequence[Term]) -> list[Piece]:
 
 
 def _joined(summands: list[Summand]) -> Iterator[Summand]:
-    """Join the norms and squares of each width, of which a loop may have written thousands."""
+    """Join the kinks, norms and squares of each kind, of which a loop may write thousands."""
     batches: dict[Any, list[Any]] = {}
     for summand in summands:
-        function, plain = summand.function, summand.affine is None and is_selection(summand.form)
-        if plain and isinstance(function, Kinked | GroupNorms | Squared):
-            batches.setdefault((type(function), function.width), []).append(summand)
+        function, form, _, _, affine = summand
+        selects = is_selection(form) and (affine is None or is_selection(affine))
+        if affine is not None and not selects:
+            raise _several_variables(summand.source)
+        if isinstance(function, Kinked) and function.has_dead_zone:
+            raise unregistered(summand.source)
+        if selects and isinstance(function, Kinked | GroupNorms | Squared):
+            batches.setdefault((type(function), function.width, affine is None), []).append(summand)
         else:
             yield summand
-    for (kind, _), batch in batches.items():
-        functions, forms, rows, sources, _ = zip(*batch, strict=True)
+    for (kind, _, plain), batch in batches.items():
         if len(batch) == 1:
             yield batch[0]
-        else:
-            yield Summand(
-                kind.join(functions), concatenate(forms), np.concatenate(rows), sources[0]
-            )
+            continue
+        functions, forms, rows, sources, affines = zip(*batch, strict=True)
+        form, affine = concatenate(forms), None if plain else concatenate(affines)
+        yield Summand(kind.join(functions), form, np.concatenate(rows), sources[0], affine)
 
 
 def _several_variables(source: Any) -> NoProx:

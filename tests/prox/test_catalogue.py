@@ -153,6 +153,9 @@ CASES = {
 REFUSED = {
     "product": ("not variables or differences", cp.norm1(np.ones((2, 6)) @ x)),
     "norm of a product": ("not scaled and shifted", cp.norm2(D @ x)),
+    "nested atom": ("nested in another", cp.norm2(cp.pos(x))),
+    "hinge of two variables": ("several variables", cp.sum(cp.maximum(x[:3], y))),
+    "hinge of a magnitude": ("no prox is registered", cp.sum(cp.pos(cp.abs(x) - 1))),
     "unknown atom": ("no prox is registered", cp.log_sum_exp(x)),
     "ellipsoidal norm": ("different amounts", cp.norm2(cp.multiply(w, x))),
     "constant in a norm": ("constant entries", cp.norm2(cp.hstack([x, 1]))),

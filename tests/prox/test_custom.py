@@ -75,6 +75,27 @@ def test_an_elementwise_concave_routine_takes_weights_and_bounds():
     np.testing.assert_allclose(dual, w - 0.5 + w**2 / (w / 2 + 1), rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("pattern", "routine", "cost", "limit"),
+    [
+        (cp.max, prox_max, lambda V: w[:4] @ cp.max(V, axis=0), None),
+        (cp.log, prox_log, lambda V: -cp.sum(cp.log(V + 1)), None),
+        (cp.log, prox_log, lambda V: -cp.sum(cp.log(V + 1)), -3),
+    ],
+    ids=["slices", "elementwise", "level set"],
+)
+def test_splitting_applies_a_routine_to_an_affine_map(pattern, routine, cost, limit):
+    V, calls = cp.Variable((3, 4)), []
+    term, distance = cost((np.eye(3) + 0.2) @ V), cp.sum_squares(V - np.eye(3, 4) / 5)
+    objective, constraints = (distance + term, []) if limit is None else (distance, [term <= limit])
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    best, V.value = problem.solve(solver=cp.CLARABEL), None
+    register_prox(pattern, lambda *given: calls.append(1) or routine(*given))
+    found = problem.solve(method="fpa_retract", subproblem="splitting")
+    assert calls and problem.status == cp.OPTIMAL
+    assert found == pytest.approx(best, rel=1e-5)
+
+
 def test_a_smooth_atom_with_a_routine_is_absorbed():
     compiler = Compiler(Layout([x]))
     terms = compiler.split(-cp.sum(cp.log(x))).terms
@@ -151,6 +172,11 @@ def documented(heading, column):
 def test_the_docs_list_the_registered_atoms_and_pair_rules():
     assert set(documented("Functions", 2)) == {rule.name for rule in RULES if rule.joint}
     assert documented("Joint pairs", 3) == [rule.__name__ for rule in PAIR_RULES]
+
+
+def test_the_docs_list_the_atoms_that_only_splitting_reads():
+    listed = {code.split("(")[0] for code in documented("Splitting", 2)}
+    assert {rule.name for rule in RULES if not rule.joint} <= listed
 
 
 def test_the_documented_spellings_have_a_prox():

@@ -125,6 +125,12 @@ def test_norms_along_several_axes():
     np.testing.assert_allclose(plan.prox(v.ravel(), np.ones(12)), expected.ravel())
 
 
+def test_a_stack_of_matrices_is_projected_one_by_one():
+    stack, v = cp.Variable((2, 2, 2)), np.array([np.diag([1.0, -2]), np.diag([-3.0, -4])])
+    plan = match(constraints=[stack >> 0], variables=[stack])
+    np.testing.assert_allclose(plan.prox(v.ravel(), np.ones(8)), np.maximum(v, 0).ravel())
+
+
 MODELS = {
     "l1, box": lambda s: (cp.norm1(y), [y <= s]),
     "groups, ball": lambda s: (group_norm(y, 2), [cp.sum_squares(y) <= s**2]),

@@ -37,25 +37,23 @@ class Kinked(Proximable):
 
     def prox(self, v: Array, step: Array, margin: float = 0.0) -> Array:
         # Selecting, and not subtracting, lands on the kink exactly.
-        flat = np.minimum(np.maximum(v, self.low), self.high) if self.has_dead_zone else self.low
-        return np.maximum(np.minimum(v - step * self.left, flat), v - step * self.right)
+        return np.maximum(np.minimum(v - step * self.left, self._nearest(v)), v - step * self.right)
 
     def value(self, z: Array) -> float:
-        below = z - self.low
-        above = z - self.high if self.has_dead_zone else below
-        return float(self.left @ np.minimum(below, 0) + self.right @ np.maximum(above, 0))
+        gap = z - self._nearest(z)
+        return float(np.maximum(self.left * gap, self.right * gap).sum())
+
+    def _nearest(self, z: Array) -> Array:
+        return np.minimum(np.maximum(z, self.low), self.high) if self.has_dead_zone else self.low
 
     def derivative(self, v: Array, step: Array) -> Array:
-        """Return the derivative of the prox."""
-        moves = (v - step * self.left <= self.low) | (v - step * self.right >= self.high)
-        return moves | ((self.low < v) & (v < self.high)) if self.has_dead_zone else moves
+        """Return the derivative of the prox, where there is no dead zone."""
+        return (v - step * self.left <= self.low) | (v - step * self.right >= self.low)
 
     def slopes(self, z: Array) -> tuple[Array, Array]:
-        """Return the ends of the subdifferential."""
-        return (
-            np.where(z > self.high, self.right, self.left * (z <= self.low)),
-            np.where(z < self.low, self.left, self.right * (z >= self.high)),
-        )
+        """Return the ends of the subdifferential, where there is no dead zone."""
+        left, right = self.left, self.right
+        return np.where(z > self.low, right, left), np.where(z < self.low, left, right)
 
 
 @dataclass(eq=False)
