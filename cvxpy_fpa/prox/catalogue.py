@@ -147,7 +147,7 @@ def read_hinge(reader: Reader, term: Term) -> list[Summand]:
         if not reader.adds_unknowns:
             raise NoProx(f"{quote(atom)} has more than two arguments")
         return _epigraph(reader, term)
-    sides = sorted(atom.args, key=lambda side: (dcp.is_affine(side), side.is_constant()))
+    sides = sorted(atom.args, key=lambda a: (dcp.is_affine(a), reader.compiler.is_constant(a)))
     (terms, one), (others, other) = (
         reader.select(side, origins(atom, side)[term.entries], sign) for side in sides
     )
@@ -229,8 +229,8 @@ def _largest_magnitudes(reader: Reader, term: Term) -> list[Summand]:
 def _squared_magnitudes(reader: Reader, term: Term, source: Any) -> list[Summand]:
     expr, weights = term.expr, term.weights
     if isinstance(expr, kinds.maximum) and len(expr.args) == 2:
-        varying, floor = sorted(expr.args, key=lambda side: side.is_constant())
-        if floor.is_constant() and floor.is_zero():
+        varying, floor = sorted(expr.args, key=reader.compiler.is_constant)
+        if reader.compiler.is_constant(floor) and floor.is_zero():
             form = reader.bound(varying).take(origins(expr, varying)[term.entries])
             return [Summand(Huber(weights, 0 * weights, np.inf * weights), form, term.rows, source)]
     form, k = magnitudes(reader, expr, term.entries)

@@ -6,8 +6,8 @@ of coordinates. Splitting takes any map, and may add unknowns.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -44,6 +44,9 @@ class DualMap(NamedTuple):
     def duals(self, multipliers: Array) -> Array:
         """Return what the multipliers add to the constraint's duals."""
         return np.bincount(self.rows, self.factors * multipliers, self.size)
+
+
+Inequality: TypeAlias = tuple[Sequence[Term], Form, DualMap]  # sum(terms) + affine <= 0
 
 
 class Reader:
@@ -138,28 +141,38 @@ class Reader:
 
     def at_most(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> None:
         """Require ``sum(terms) + affine <= 0``, row by row."""
+        pending: list[Inequality] = [(terms, affine, dual)]
+        while pending:
+            pending += reversed(self._reduce(*pending.pop()))
+
+    def _reduce(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> list[Inequality]:
+        """Add an inequality, except for the simpler ones that are returned."""
         # A row such as x <= inf says nothing.
         if (idle := affine.offset == -np.inf).any():
             terms, affine, dual = _restricted(terms, affine, dual, ~idle)
         if not terms:
             below = Intervals(np.full(affine.size, -np.inf), np.zeros(affine.size))
-            return self.add_set(below, affine, dual, np.asarray)
+            self.add_set(below, affine, dual, np.asarray)
+            return []
         counts = np.bincount(np.concatenate([term.rows for term in terms]), minlength=affine.size)
-        if not counts.all():
-            self.at_most(*_restricted([], affine, dual, counts == 0))
+        simpler = [] if counts.all() else [_restricted([], affine, dual, counts == 0)]
         summed = []
         for term in terms:
             # Many varying bounds on one maximum are cheaper through its epigraph.
             shared = affine.counts[term.rows].any() and has_repeats(term.entries)
             if is_maximum(term.expr) and (counts[term.rows] == 1).all() and not shared:
-                self._bound_maximum(*with_unit_weights(term, affine, dual))
+                simpler += self._compared(*with_unit_weights(term, affine, dual))
                 counts[term.rows] = 0
             else:
                 summed.append(term)
-        if summed:
-            self.add_sublevel(*_restricted(summed, affine, dual, counts > 0))
+        if not simpler:
+            self.add_sublevel(terms, affine, dual)
+        elif summed:
+            # The simple rows go first, since they may show that the set is empty.
+            simpler.append(_restricted(summed, affine, dual, counts > 0))
+        return simpler
 
-    def _bound_maximum(self, term: Term, affine: Form, dual: DualMap) -> None:
+    def _compared(self, term: Term, affine: Form, dual: DualMap) -> Iterator[Inequality]:
         """Pass a bound on a maximum down to everything that it compares."""
         atom, inner, entries, sign = term.expr, term.expr.args[0], term.entries, term.weights[0]
         if isinstance(atom, kinds.maximum | kinds.minimum):
@@ -176,7 +189,7 @@ class Reader:
         for expr, own in compared:
             own, limit, own_dual = _tightest(own, affine, dual)
             terms, rest = self.select(expr, own, sign)
-            self.at_most(terms, add([limit, rest]), own_dual)
+            yield terms, add([limit, rest]), own_dual
 
 
 def second_order_cones(top: Form, groups: Form) -> tuple[SecondOrderCones, Form]:
@@ -215,9 +228,7 @@ def _in_rows(terms: Sequence[Term], rows: Array, scale: Any = 1.0) -> list[Term]
     return selected
 
 
-def _restricted(
-    terms: Sequence[Term], affine: Form, dual: DualMap, kept: Array
-) -> tuple[Sequence[Term], Form, DualMap]:
+def _restricted(terms: Sequence[Term], affine: Form, dual: DualMap, kept: Array) -> Inequality:
     if kept.all():
         return terms, affine, dual
     rows = np.flatnonzero(kept)

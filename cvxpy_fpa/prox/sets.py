@@ -28,7 +28,7 @@ from cvxpy_fpa.prox.pieces import (
     SumTable,
     pick,
 )
-from cvxpy_fpa.prox.reader import DualMap, Reader
+from cvxpy_fpa.prox.reader import DualMap, Inequality, Reader
 from cvxpy_fpa.prox.registry import AtomRule
 from cvxpy_fpa.prox.selections import Entries, embed, is_selection, norm_pieces, tabulate
 
@@ -50,10 +50,10 @@ class SetReader(Reader):
         self.constrain(None, self.constraint.kind, self.constraint.expr)
         return self._pieces
 
-    def at_most(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> None:
+    def _reduce(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> list[Inequality]:
         if affine.rows.size and any(affine.counts[term.rows].any() for term in terms):
             raise NoProx(_NO_BALL)
-        super().at_most(terms, affine, dual)
+        return super()._reduce(terms, affine, dual)
 
     def add_set(
         self, function: Proximable, form: Form, dual: DualMap, read: Callable[[Array], Array]

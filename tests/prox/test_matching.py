@@ -125,6 +125,13 @@ def test_norms_along_several_axes():
     np.testing.assert_allclose(plan.prox(v.ravel(), np.ones(12)), expected.ravel())
 
 
+def test_a_bound_passes_through_deeply_nested_maxima():
+    nested = x
+    for _ in range(200):
+        nested = cp.norm_inf(nested) + 1
+    assert (match(constraints=[nested <= 201], variables=[x]).prox(w, np.ones(6)) == 1).all()
+
+
 def test_a_stack_of_matrices_is_projected_one_by_one():
     stack, v = cp.Variable((2, 2, 2)), np.array([np.diag([1.0, -2]), np.diag([-3.0, -4])])
     plan = match(constraints=[stack >> 0], variables=[stack])
