@@ -22,7 +22,7 @@ from cvxpy_fpa.prox.operators import Ellipsoid
 from cvxpy_fpa.subproblem.cone_program import ConvexRows
 from cvxpy_fpa.subproblem.splitting.assembly import assemble
 from cvxpy_fpa.subproblem.splitting.epigraphs import Composite, EpigraphReader
-from cvxpy_fpa.subproblem.splitting.program import Program
+from cvxpy_fpa.subproblem.splitting.program import SplitProgram
 
 FEW_AFFINE_ROWS = 30  # up to here Newton's method on the multipliers projects faster than ADMM
 
@@ -80,26 +80,26 @@ class SplittingPlan:
         trial.minimise(samples)
         self._plain = self.reweighted((), samples)
 
-    def program(self, lifted: Sequence[ConvexRows] = ()) -> Callable[[], Program]:
+    def program(self, lifted: Sequence[ConvexRows] = ()) -> Callable[[], SplitProgram]:
         """Return what builds the program of P1 and C, when it is first needed."""
         return self.reweighted(lifted, ()) if lifted else self._plain
 
     def reweighted(
         self, lifted: Sequence[ConvexRows], kinks: Sequence[Term]
-    ) -> Callable[[], Program]:
+    ) -> Callable[[], SplitProgram]:
         """Return the same with the kinks of the compositions, under one step's weights."""
 
-        def build() -> Program:
+        def build() -> SplitProgram:
             reader = self._reader.copy()
             reader.minimise(kinks)
             return self._assemble(reader, lifted)
 
         return cache(build)
 
-    def with_budgets(self, budgets: Sequence[Budget]) -> Callable[[], Program]:
+    def with_budgets(self, budgets: Sequence[Budget]) -> Callable[[], SplitProgram]:
         """Return the same with an ellipsoid on each budget's residual."""
 
-        def build() -> Program:
+        def build() -> SplitProgram:
             reader = self._reader.copy()
             residuals: list[Any] = [budget.residual for budget in budgets]
             reader.pieces += [Composite(Ellipsoid(r.size), r.form) for r in residuals]
@@ -107,10 +107,10 @@ class SplittingPlan:
 
         return cache(build)
 
-    def projection(self, lifted: Sequence[ConvexRows]) -> Callable[[], Program]:
+    def projection(self, lifted: Sequence[ConvexRows]) -> Callable[[], SplitProgram]:
         """Return the same for C alone."""
 
-        def build() -> Program:
+        def build() -> SplitProgram:
             reader = EpigraphReader(self.analysis.compiler)
             for item, key in self.sets.items():
                 _constrain(reader, item, key)
@@ -133,7 +133,7 @@ class SplittingPlan:
         few = sum(function.size for function in left) <= FEW_AFFINE_ROWS
         return plan if few and not matrix_free else None
 
-    def _assemble(self, reader: EpigraphReader, lifted: Sequence[ConvexRows]) -> Program:
+    def _assemble(self, reader: EpigraphReader, lifted: Sequence[ConvexRows]) -> SplitProgram:
         bounds = [
             reader.bound_sum(rows.terms, Form.constant(np.zeros(rows.size))) for rows in lifted
         ]

@@ -9,7 +9,7 @@ import numpy as np
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.subproblem.splitting.anderson import Anderson
-from cvxpy_fpa.subproblem.splitting.program import Program, Quadratic
+from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.system import Solve, System
 
 
@@ -36,7 +36,7 @@ class ADMM:
         The work of one iteration, in matrix entries read.
     """
 
-    def __init__(self, program: Program, units: Array, objective: float, x: Array) -> None:
+    def __init__(self, program: SplitProgram, units: Array, objective: float, x: Array) -> None:
         self.program, self.units, stack = program, units, program.stack
         self.system = System(stack, units, wide=False)
         self.margins, self._rows = np.zeros(len(program.blocks)), stack.places

@@ -18,8 +18,8 @@ from cvxpy_fpa.subproblem.splitting.program import (
     MOST_BLOCKS,
     DualReader,
     Part,
-    Program,
     SeparableQuadratic,
+    SplitProgram,
 )
 from cvxpy_fpa.subproblem.splitting.stack import Implicit, stored
 
@@ -30,7 +30,7 @@ SMALL_EXPANSION = 1e5  # entries that are always cheap to write out
 
 def assemble(
     reader: EpigraphReader, bounds: tuple[Array, Array], lift: Form | None = None
-) -> Program:
+) -> SplitProgram:
     """Return the program of all that was read, within the coordinates' ``bounds``.
 
     ``lift`` holds the added unknowns that bound the convex parts of the linearised rows.
@@ -49,7 +49,7 @@ def assemble(
     parts = [maps.part(group) for group in kinds.values()]
     linear = add([Form.constant(np.zeros(1)), *reader.linear])
     separable = maps.separable(squares, linear)
-    return Program(parts, separable, None if lift is None else maps.plain(lift))
+    return SplitProgram(parts, separable, None if lift is None else maps.plain(lift))
 
 
 def _bounds(lower: Array, upper: Array) -> list[Composite]:

@@ -14,14 +14,14 @@ from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.prox.operators import Huber, Intervals, Kinked, LevelSet, Squared
 from cvxpy_fpa.subproblem.splitting.admm import Iterate
 from cvxpy_fpa.subproblem.splitting.interior import InteriorPoint, Kinks, Levels, Solution
-from cvxpy_fpa.subproblem.splitting.program import Program, Quadratic
+from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.system import System
 
 
 class Finish:
     """Proposes a point and multipliers. They are judged like any iterate of ADMM."""
 
-    def __init__(self, program: Program, units: Array, clock: Clock) -> None:
+    def __init__(self, program: SplitProgram, units: Array, clock: Clock) -> None:
         self.program, self.units, self.clock = program, units, clock
         stack = program.stack
         self._curvatures, self._kinks = _as_kinks(program)
@@ -190,7 +190,7 @@ def _least(values: Array, among: Array, count: int) -> Array:
     return positions[np.argsort(values[positions])[:count]]
 
 
-def _as_kinks(program: Program) -> tuple[Array, Kinks]:
+def _as_kinks(program: SplitProgram) -> tuple[Array, Kinks]:
     """Return the rows' curvatures, and one kink for each end of a flat piece."""
     size = program.stack.rows
     curvatures, low, high, left, right, softness = np.zeros((6, size))

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxpy_fpa.arrays import Array, Point, dense
 from cvxpy_fpa.core.subproblem import LocalModel, Slacks
 from cvxpy_fpa.prox.operators import Intervals
-from cvxpy_fpa.subproblem.splitting.program import Part, Program, SeparableQuadratic
+from cvxpy_fpa.subproblem.splitting.program import Part, SeparableQuadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.stack import stored
 
 ROW_ROUNDING = 1e-12  # a row's relative error after thousands of operations
@@ -20,11 +20,11 @@ class LinearisedRows:
 
     Attributes
     ----------
-    program : Program
+    program : SplitProgram
     """
 
     def __init__(
-        self, base: Program, local: LocalModel, margins: Array | float, slacks: Slacks | None
+        self, base: SplitProgram, local: LocalModel, margins: Array | float, slacks: Slacks | None
     ) -> None:
         self.local, self.margins, self.program = local, margins, base
         count, self._known = local.values.size, base.stack.columns
@@ -52,7 +52,7 @@ class LinearisedRows:
             np.pad(slope, (0, extra), constant_values=self._price or 0.0),
             constant,
         )
-        self.program = Program(parts, separable)
+        self.program = SplitProgram(parts, separable)
         self._rows = self.program.blocks[len(base.parts)].rows
 
     def slacks(self, x: Array) -> Array:

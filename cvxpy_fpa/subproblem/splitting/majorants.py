@@ -12,13 +12,13 @@ from cvxpy_fpa.core.functions import Budget
 from cvxpy_fpa.core.subproblem import LocalModel, SubproblemFailure
 from cvxpy_fpa.prox.operators import Ellipsoid
 from cvxpy_fpa.subproblem.splitting.linearised import ROW_ROUNDING
-from cvxpy_fpa.subproblem.splitting.program import Program
+from cvxpy_fpa.subproblem.splitting.program import SplitProgram
 
 
 class HeldMajorants:
     """Fits a program's ellipsoids, one for each row, to the majorants at a local model's centre."""
 
-    def __init__(self, program: Program, local: LocalModel, margins: Array | float) -> None:
+    def __init__(self, program: SplitProgram, local: LocalModel, margins: Array | float) -> None:
         self.program, self.local = program, local
         self._margins = np.broadcast_to(margins, local.values.shape)
         budgets = [block.function for block in local.constraints.blocks]

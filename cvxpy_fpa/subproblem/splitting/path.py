@@ -17,7 +17,7 @@ from cvxpy_fpa.subproblem.splitting.admm import ADMM, Iterate
 from cvxpy_fpa.subproblem.splitting.finish import Finish
 from cvxpy_fpa.subproblem.splitting.linearised import LinearisedRows
 from cvxpy_fpa.subproblem.splitting.majorants import HeldMajorants
-from cvxpy_fpa.subproblem.splitting.program import Program, Quadratic
+from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.recovery import Recovery
 
 
@@ -53,7 +53,7 @@ class SplittingSetup:
 class Engine:
     """What solves one program, and outlives a subproblem if no row is linearised."""
 
-    def __init__(self, program: Program, setup: SplittingSetup, size: float, z: Array) -> None:
+    def __init__(self, program: SplitProgram, setup: SplittingSetup, size: float, z: Array) -> None:
         self.program, self.size = program, size
         self.units = units = program.units(setup.scaling.units)
         self.admm = ADMM(program, units, size, np.pad(z, (0, units.size - z.size)))
@@ -84,9 +84,9 @@ class SplittingSubproblem:
 
     def __init__(
         self,
-        program: Callable[[], Program],
+        program: Callable[[], SplitProgram],
         setup: SplittingSetup,
-        majorised: Callable[[], Program] | None = None,
+        majorised: Callable[[], SplitProgram] | None = None,
     ) -> None:
         self._program, self.setup, self._majorised = program, setup, majorised
         self.holds_majorants = majorised is not None
@@ -126,7 +126,7 @@ class SplittingSubproblem:
             self.finished_at, self.finish_first, self.finish_delay = 0, False, 1.0
             raise SubproblemFailure(f"splitting broke down: {error}") from None
 
-    def hold(self, program: Callable[[], Program], kept: Function) -> None:
+    def hold(self, program: Callable[[], SplitProgram], kept: Function) -> None:
         """Go on with a P1 that differs in its weights."""
         self._program, self.setup, self.stalled = program, replace(self.setup, kept=kept), None
 

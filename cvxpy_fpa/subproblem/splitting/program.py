@@ -66,7 +66,7 @@ class SeparableQuadratic(NamedTuple):
         return self.curvature * (x - self.centre) + self.slope
 
 
-class Program:
+class SplitProgram:
     """The sum of the ``parts`` and of a ``separable`` quadratic.
 
     ``x`` holds the model's coordinates, and then the unknowns that stand for inner atoms. A local

@@ -13,7 +13,7 @@ from cvxpy_fpa.arrays import EPSILON, Array
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.prox.operators import GroupNorms, Intervals, Kinked
 from cvxpy_fpa.subproblem.splitting.admm import Iterate
-from cvxpy_fpa.subproblem.splitting.program import Program
+from cvxpy_fpa.subproblem.splitting.program import SplitProgram
 
 
 class Recovery:
@@ -25,7 +25,7 @@ class Recovery:
         LSQR's steps in the last search, each of which costs about an iteration of ADMM.
     """
 
-    def __init__(self, program: Program, units: Array, ties: bool) -> None:
+    def __init__(self, program: SplitProgram, units: Array, ties: bool) -> None:
         self.program, self.units, self.steps = program, units, 0
         rows, columns, coefficients = program.stack.selection
         self._direct = []
@@ -102,7 +102,7 @@ class Recovery:
         return np.clip(x + units * move, self._lower, self._upper)
 
 
-def _differences(program: Program) -> tuple[Array, Array]:
+def _differences(program: SplitProgram) -> tuple[Array, Array]:
     """Return the rows that are a multiple of the difference of two unknowns, and those pairs."""
     sparse = program.stack.sparse
     rows = np.flatnonzero(np.diff(sparse.indptr) == 2)
