@@ -13,17 +13,18 @@ from cvxpy_fpa import kinds
 from cvxpy_fpa.analysis.model import Analysis
 from cvxpy_fpa.analysis.roles import Item, Role
 from cvxpy_fpa.clock import checkpoint
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import Budget
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.oracles import Term
-from cvxpy_fpa.oracles.forms import concatenate
+from cvxpy_fpa.oracles.forms import Form, concatenate
 from cvxpy_fpa.prox import NoProx, ProxPlan, SetConstraint, match_prox
-from cvxpy_fpa.prox.outer import Ellipsoid
+from cvxpy_fpa.prox.operators import Ellipsoid
 from cvxpy_fpa.subproblem.cone_program import ConvexRows
 from cvxpy_fpa.subproblem.splitting.assembly import assemble
-from cvxpy_fpa.subproblem.splitting.program import Program
-from cvxpy_fpa.subproblem.splitting.reader import Piece, Reader
+from cvxpy_fpa.subproblem.splitting.epigraphs import Composite, EpigraphReader
+from cvxpy_fpa.subproblem.splitting.program import SplitProgram
+
+FEW_AFFINE_ROWS = 30  # up to here Newton's method on the multipliers projects faster than ADMM
 
 
 class SplittingPlan:
@@ -51,7 +52,7 @@ class SplittingPlan:
         compositions = analysis.compositions
         for cut in (cut for cut in compositions.cuts if cut.ties or cut in compositions.row_cuts):
             raise NoProx(f"{quote(cut.atom)} needs a cone in its composition")
-        objective, self._reader = analysis.objective, Reader(analysis.compiler)
+        objective, self._reader = analysis.objective, EpigraphReader(analysis.compiler)
         self.held = list(objective.rough)
         self._reader.minimise(self.held)
         for term in objective.convex if smooth_too else ():
@@ -74,43 +75,43 @@ class SplittingPlan:
         trial = self._reader.copy()
         for item in analysis.items:
             if item not in self.sets and item.parts is not None and item.balls is None:
-                trial.bound_terms(item.parts.rough, item.parts.affine.size)
+                trial.bound_sum(item.parts.rough, Form.constant(np.zeros(item.parts.affine.size)))
         samples = compositions.objective.sample_terms()
         trial.minimise(samples)
         self._plain = self.reweighted((), samples)
 
-    def program(self, lifted: Sequence[ConvexRows] = ()) -> Callable[[], Program]:
+    def program(self, lifted: Sequence[ConvexRows] = ()) -> Callable[[], SplitProgram]:
         """Return what builds the program of P1 and C, when it is first needed."""
         return self.reweighted(lifted, ()) if lifted else self._plain
 
     def reweighted(
         self, lifted: Sequence[ConvexRows], kinks: Sequence[Term]
-    ) -> Callable[[], Program]:
+    ) -> Callable[[], SplitProgram]:
         """Return the same with the kinks of the compositions, under one step's weights."""
 
-        def build() -> Program:
+        def build() -> SplitProgram:
             reader = self._reader.copy()
             reader.minimise(kinks)
             return self._assemble(reader, lifted)
 
         return cache(build)
 
-    def with_budgets(self, budgets: Sequence[Budget]) -> Callable[[], Program]:
+    def with_budgets(self, budgets: Sequence[Budget]) -> Callable[[], SplitProgram]:
         """Return the same with an ellipsoid on each budget's residual."""
 
-        def build() -> Program:
+        def build() -> SplitProgram:
             reader = self._reader.copy()
             residuals: list[Any] = [budget.residual for budget in budgets]
-            reader.pieces += [Piece(Ellipsoid(r.size), r.form) for r in residuals]
+            reader.pieces += [Composite(Ellipsoid(r.size), r.form) for r in residuals]
             return self._assemble(reader, ())
 
         return cache(build)
 
-    def projection(self, lifted: Sequence[ConvexRows]) -> Callable[[], Program]:
+    def projection(self, lifted: Sequence[ConvexRows]) -> Callable[[], SplitProgram]:
         """Return the same for C alone."""
 
-        def build() -> Program:
-            reader = Reader(self.analysis.compiler)
+        def build() -> SplitProgram:
+            reader = EpigraphReader(self.analysis.compiler)
             for item, key in self.sets.items():
                 _constrain(reader, item, key)
             return self._assemble(reader, lifted)
@@ -129,16 +130,18 @@ class SplittingPlan:
             return None
         left = [compiler.function(constraint.expr) for constraint in plan.left_constraints]
         matrix_free = any(product.matrix_free for function in left for product in function.products)
-        few = sum(function.size for function in left) <= tuned.FEW_AFFINE_ROWS
+        few = sum(function.size for function in left) <= FEW_AFFINE_ROWS
         return plan if few and not matrix_free else None
 
-    def _assemble(self, reader: Reader, lifted: Sequence[ConvexRows]) -> Program:
-        bounds = [reader.bound_terms(rows.terms, rows.size) for rows in lifted]
+    def _assemble(self, reader: EpigraphReader, lifted: Sequence[ConvexRows]) -> SplitProgram:
+        bounds = [
+            reader.bound_sum(rows.terms, Form.constant(np.zeros(rows.size))) for rows in lifted
+        ]
         lift = concatenate(bounds) if bounds else None
         return assemble(reader, self.analysis.layout.bounds(), lift)
 
 
-def _constrain(reader: Reader, item: Item, key: Any) -> None:
+def _constrain(reader: EpigraphReader, item: Item, key: Any) -> None:
     checkpoint()
     try:
         reader.constrain(key, item.kind, item.expr, item.source if item.kind == "cone" else None)

@@ -182,14 +182,22 @@ class Model:
             if not local.finite:
                 raise SubproblemFailure("a gradient is not finite")
             found = self.subproblem.solve(local, curvature, beta, margins, slacks)
-            # A solver's own check is relative to all of its data. A prox lands in C by itself.
-            checked = self.method.solver is not Solver.PROX
-            if checked and not self.set_violation(found.point) <= tuned.SET_TOLERANCE:
-                raise SubproblemFailure("the solver returned a point outside the constraints")
+            found = found if self.method.solver is Solver.PROX else self._in_set(found)
         except SubproblemFailure as failure:
             self.failures.append(failure.with_traceback(None))
             return None
         return Solution(self, local, curvature, beta, found)
+
+    def _in_set(self, found: Minimiser) -> Minimiser:
+        """Project an answer that misses C. A solver's own check is relative to all of its data."""
+        if self.set_violation(u := found.point) <= tuned.SET_TOLERANCE:
+            return found
+        local = self.flat.linearise(u, Constraints([]))
+        point = self.projection.solve(local, Curvature(self.scaling.metric), 1.0).point
+        if not self.set_violation(point) <= tuned.SET_TOLERANCE:
+            raise SubproblemFailure("the solver returned a point outside the constraints")
+        # The multipliers belong to the point before the projection, and prove nothing here.
+        return found._replace(point=point, subgradient=lambda: Subgradient(0 * u.z, gap=np.inf))
 
     def placed_like(self, other: Model) -> Model:
         """Return the model with what a run of another form has found out about the domains."""

@@ -47,6 +47,11 @@ class Scaling:
         )
 
     @cached_property
+    def reach(self) -> Array:
+        """The longest move that the data, without its bounds, suggests for each coordinate."""
+        return np.maximum(self.longest / np.sqrt(self.metric), self.units)
+
+    @cached_property
     def longest_units(self) -> Array:
         """The largest size that the data, bounds included, suggests for each coordinate."""
         finite = np.nan_to_num(np.abs(self.bounds), posinf=0.0).max(axis=0)
@@ -91,8 +96,7 @@ class Scaling:
 
         Far beyond the data it is none: there a slope that is lost to rounding may gain much.
         """
-        longest = np.maximum(self.longest / np.sqrt(self.metric), self.units)
-        return ROUNDING * (np.abs(self.offset(point)) <= BEYOND_THE_DATA * longest)
+        return ROUNDING * (np.abs(self.offset(point)) <= BEYOND_THE_DATA * self.reach)
 
     def strides(self, point: Point) -> Array:
         """Return how far each coordinate moves in a long step: its size, or a share of its unit."""

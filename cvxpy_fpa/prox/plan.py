@@ -14,10 +14,21 @@ from cvxpy_fpa import dcp
 from cvxpy_fpa.arrays import Array, ProxJacobian
 from cvxpy_fpa.clock import checkpoint
 from cvxpy_fpa.oracles import Compiler, Term
-from cvxpy_fpa.prox.chain import Chain, coupling_operators
-from cvxpy_fpa.prox.operators.separable import Kink, Separable
-from cvxpy_fpa.prox.pieces import Bounds, EmptySet, NoProx, Piece, SetConstraint, Sums, Table, pick
-from cvxpy_fpa.prox.registry import RULES, Reader
+from cvxpy_fpa.prox.chain import Chain, coupling_links
+from cvxpy_fpa.prox.operators import Kinked, Layers
+from cvxpy_fpa.prox.pieces import (
+    BoundTable,
+    EmptySet,
+    NoProx,
+    Piece,
+    SetConstraint,
+    SumTable,
+    Table,
+    pick,
+)
+from cvxpy_fpa.prox.reader import Reader
+from cvxpy_fpa.prox.registry import RULES
+from cvxpy_fpa.prox.selections import tabulate
 from cvxpy_fpa.prox.sets import SetReader
 
 MAX_LEFT_BOUNDS = 50  # each bound left to the caller costs it a multiplier
@@ -68,17 +79,19 @@ class ProxPlan:
     @property
     def has_one_kink(self) -> bool:
         """Whether the prox treats each coordinate alone, and meets one kink there."""
-        operators = self._chain.operators
-        if len(operators) != 1 or not isinstance(operators[0], Separable):
+        links = self._chain.links
+        if len(links) != 1 or not isinstance(links[0].function, Layers):
             return False
-        return [type(layer) for layer in operators[0].layers] == [Kink]
+        return [type(layer) for layer in links[0].function.layers] == [Kinked]
 
     def with_slopes(self, left: Array, right: Array) -> ProxPlan:
         """Return a plan that `has_one_kink`, with other slopes there for its prox."""
-        plan, only = copy(self), copy(cast(Separable, self._chain.operators[0]))
-        only.layers = [Kink(only.layers[0].at, left[only.index], right[only.index])]
+        plan, only = copy(self), copy(self._chain.links[0])
+        old = cast(Layers, only.function)
+        at, take = cast(Kinked, old.layers[0]).low, only.selector.take
+        only.function = Layers([Kinked(at, at, take(left), take(right))], old.box)
         plan._chain = copy(self._chain)
-        plan._chain.operators = [only]
+        plan._chain.links = [only]
         return plan
 
     def value(self, z: Array) -> float:
@@ -117,18 +130,18 @@ class _Matcher:
     chain: Chain
 
     def __init__(self, compiler: Compiler) -> None:
-        self.reader = Reader(compiler, list(RULES))
+        self.reader = Reader(compiler, [rule for rule in RULES if rule.joint])
         self.size = compiler.layout.size
         limits = np.concatenate(compiler.layout.bounds())
         finite = np.flatnonzero(np.isfinite(limits))
         no_dual = np.full(len(finite), -1), np.zeros(len(finite))
-        self.attributes = Bounds(
+        self.attributes = BoundTable(
             "attributes", finite % self.size, limits[finite], finite >= self.size, *no_dual
         )
         self.functions: list[Piece] = []
         self.absorbed: list[Term] = []
         self.sets: dict[SetConstraint, list[Piece]] = {}
-        self.candidates: dict[SetConstraint, list[Sums]] = {}
+        self.candidates: dict[SetConstraint, list[SumTable]] = {}
         self.slots: dict[SetConstraint, Array] = {}
         self.slot_count = 0
 
@@ -143,18 +156,21 @@ class _Matcher:
 
     def read_constraints(self, constraints: Sequence[SetConstraint]) -> None:
         # A user's routine is the prox of a function, and says nothing about its level sets.
-        reader = Reader(self.reader.compiler, [rule for rule in RULES if rule.built_in])
+        compiler, rules = (
+            self.reader.compiler,
+            [rule for rule in self.reader.rules if rule.built_in],
+        )
         for constraint in constraints:
             checkpoint()
-            count = reader.compiler.function(constraint.expr).size
+            count = compiler.function(constraint.expr).size
             self.slots[constraint] = self.slot_count + np.arange(count)
             self.slot_count += count
             try:
-                pieces = SetReader(reader, constraint, self.slots[constraint]).read()
+                pieces = SetReader(compiler, rules, constraint, self.slots[constraint]).read()
             except NoProx as obstacle:
                 raise NoProx(f"{constraint.label} has no prox: {obstacle}") from None
-            if pieces and isinstance(pieces[0], Sums):
-                self.candidates[constraint] = pick(pieces, Sums)
+            if pieces and isinstance(pieces[0], SumTable):
+                self.candidates[constraint] = pick(pieces, SumTable)
             elif pieces or not dcp.is_affine(constraint.expr):
                 self.sets[constraint] = pieces
 
@@ -165,11 +181,11 @@ class _Matcher:
         except NoProx as error:
             obstacle = str(error)  # the error itself would keep the failed attempt's arrays alive
         coupled = np.zeros(self.size, dtype=bool)
-        for operator in coupling_operators(self.functions + self.set_pieces(), self.size):
-            coupled[operator.index] = True
+        for link in coupling_links(self.functions + self.set_pieces(), self.size):
+            coupled[link.index] = True
         left, rows = {}, 0
         for constraint in sorted(self.sets, key=lambda c: len(self.slots[c])):
-            tables = pick(self.sets[constraint], Bounds)
+            tables = pick(self.sets[constraint], BoundTable)
             if dcp.is_affine(constraint.expr) and any(coupled[t.index].any() for t in tables):
                 rows += len(self.slots[constraint])
                 if rows <= MAX_LEFT_BOUNDS:
@@ -189,7 +205,7 @@ class _Matcher:
         readable = []
         for term in terms:
             with suppress(NoProx):
-                readable.append((term, self.reader.read([term])))
+                readable.append((term, tabulate(self.reader, [term])))
         singles = [[pair] for pair in readable[:MAX_TRIALS]] if len(readable) > 1 else []
         for batch in (readable, *singles):
             if len(self.absorbed) == len(readable):
@@ -230,7 +246,7 @@ def match_prox(
     matcher = _Matcher(compiler)
     try:
         matcher.read_constraints(constraints)
-        matcher.functions = matcher.reader.read(terms)
+        matcher.functions = tabulate(matcher.reader, terms)
         matcher.build_leaving_bounds()
         matcher.absorb(optional_terms)
     except EmptySet:

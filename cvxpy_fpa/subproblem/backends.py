@@ -211,10 +211,8 @@ class ConicBackend:
             terms = (np.abs(held) @ abs(matrix))[: point.size] + np.abs(form.cost) + np.abs(bend)
             # The unknowns that CVXPY added are minimised out, which is exact if they balance.
             imbalance = np.delete(np.abs(vector * point), form.columns).sum()
-            linear = zero.size + nonneg.size
-            gap = np.abs(held * slacks)[:linear].sum() + abs(held[linear:] @ slacks[linear:])
-            value = float((form.cost + bend / 2) @ point + form.constant)
-            return Subgradient(vector[form.columns], terms[form.columns], value, gap + imbalance)
+            value = float((form.cost + bend / 2) @ point + form.constant - held @ slacks)
+            return Subgradient(vector[form.columns], terms[form.columns], value, imbalance)
 
         own = np.delete(duals, added)
         return Answer(move[columns], duals[added], lambda: form.duals(own), error, subgradient)

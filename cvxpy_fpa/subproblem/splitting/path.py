@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.certificate import MOVE, NEGLIGIBLE, NOISE, typical_share, value_resolution
+from cvxpy_fpa.core.certificate import IDLE, MOVE, NOISE, typical_share, value_resolution
 from cvxpy_fpa.core.functions import Function
 from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.core.subproblem import (
@@ -26,7 +26,7 @@ from cvxpy_fpa.subproblem.splitting.admm import ADMM, Iterate
 from cvxpy_fpa.subproblem.splitting.finish import Finish
 from cvxpy_fpa.subproblem.splitting.linearised import LinearisedRows
 from cvxpy_fpa.subproblem.splitting.majorants import HeldMajorants
-from cvxpy_fpa.subproblem.splitting.program import Program, Quadratic
+from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.recovery import Recovery
 
 PROBES = 4  # random signs that stand in for the absolute values of a matrix-free map
@@ -64,7 +64,7 @@ class SplittingSetup:
 class Engine:
     """What solves one program, and outlives a subproblem if no row is linearised."""
 
-    def __init__(self, program: Program, setup: SplittingSetup, size: float, z: Array) -> None:
+    def __init__(self, program: SplitProgram, setup: SplittingSetup, size: float, z: Array) -> None:
         self.program, self.size = program, size
         self.units = units = program.units(setup.scaling.units)
         self.admm = ADMM(program, units, size, np.pad(z, (0, units.size - z.size)))
@@ -106,9 +106,9 @@ class SplittingSubproblem:
 
     def __init__(
         self,
-        program: Callable[[], Program],
+        program: Callable[[], SplitProgram],
         setup: SplittingSetup,
-        majorised: Callable[[], Program] | None = None,
+        majorised: Callable[[], SplitProgram] | None = None,
     ) -> None:
         self._program, self.setup, self._majorised = program, setup, majorised
         self.engine: Engine | None = None
@@ -147,7 +147,7 @@ class SplittingSubproblem:
             self.finished_at, self.finish_first, self.finish_delay = 0, False, 1.0
             raise SubproblemFailure(f"splitting broke down: {error}") from None
 
-    def hold(self, program: Callable[[], Program], kept: Function) -> None:
+    def hold(self, program: Callable[[], SplitProgram], kept: Function) -> None:
         """Go on with a P1 that differs in its weights."""
         self._program, self.setup, self.stalled = program, replace(self.setup, kept=kept), None
 
@@ -303,12 +303,13 @@ class _Solve:
         value = setup.held(x) + self.rest
         if min(abs(value), abs(value + setup.constant)) > 1e-3 * self.engine.size:
             return 0.0
-        return value_resolution(
-            lambda point: setup.held(point) + float(slope @ (point.z - x.z)),
-            x,
-            setup.scaling.lengths(x),
-            setup.scaling,
-        )
+        held = setup.held(x)
+
+        def change(move: Array) -> float:
+            ends = [setup.held(Point(x.z + d)) - held + slope @ d for d in (move, -move)]
+            return float(np.nan_to_num(np.fmin(*np.abs(ends)), posinf=0.0))
+
+        return value_resolution(change, x, setup.scaling.lengths(x), setup.scaling)
 
     def _dual_residual(self, u: Array) -> Array:
         """Return how far minus the added terms' gradient is from the proxes' subgradient."""
@@ -324,7 +325,8 @@ class _Solve:
         self.engine.largest_size = share if share < size else np.inf
         if error > self._tolerance * self._size_of(self.before, self.rest):
             return False
-        matters = residual * np.maximum(np.abs(x.z), scaling.units) > NEGLIGIBLE * size + self._zero
+        least = IDLE * self.setup.tolerance * share + self._zero
+        matters = residual * np.maximum(np.abs(x.z), scaling.reach) > least
         return bool((residual**2 <= self._tolerance * terms**2)[matters].all())
 
     def _further(self, x: Array, slope: Array) -> float:
@@ -367,9 +369,8 @@ class _Solve:
         slack = float(
             abs(self.rows.multipliers(now.y) @ self.local.constraints.values(self.centre))
         )
-        settled = error + slack <= self._tolerance * size < np.inf and self._balances(
-            now, error + slack
-        )
+        total = error + slack
+        settled = total <= self._tolerance * size < np.inf and self._balances(now, total)
         if settled or (give_up and error < np.inf):
             # The loop remembers what it learns about a subproblem in its minimiser's point.
             self._keep(self._copy_of_centre(), self._at_centre, now, error)
