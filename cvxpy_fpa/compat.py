@@ -221,6 +221,8 @@ def solve_quadratic(
 class ConeForm:
     """Minimise ``v @ hessian @ v / 2 + cost @ v`` with ``offset - matrix @ v`` in Clarabel's cones.
 
+    A given ``hessian`` adds its quadratic form in ``variable`` to the objective.
+
     Attributes
     ----------
     columns : ndarray
@@ -238,6 +240,7 @@ class ConeForm:
         variable: cp.Variable,
         objective: cp.Expression | None,
         constraints: Sequence[cp.Constraint],
+        hessian: sp.coo_array | None = None,
     ) -> None:
         size, first = variable.size, 0
         self._chain: Any = None
@@ -255,6 +258,15 @@ class ConeForm:
         self._dims = data["dims"]
         self.cost, self.offset, self.matrix = data["c"], data["b"], sp.coo_array(data["A"])
         self.hessian = sp.coo_array(data.get("P", (self.cost.size, self.cost.size)))
+        if hessian is not None and hessian.nnz:
+            own = self.hessian
+            places = (
+                np.append(own.row, first + hessian.row),
+                np.append(own.col, first + hessian.col),
+            )
+            self.hessian = sp.coo_array(
+                (np.append(own.data, hessian.data), places), shape=own.shape
+            )
         self.columns = first + np.arange(size)
         self.zero_rows: int = self._dims.zero
         self.dense_entries: int = sum(order**4 // 8 for order in self._dims.psd)

@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy_fpa.analysis import Item, Parts
 from cvxpy_fpa.analysis.bent_cones import cone_dual
 from cvxpy_fpa.analysis.compositions import with_kinks_held
-from cvxpy_fpa.analysis.membership import Membership
+from cvxpy_fpa.analysis.membership import RESIDUE, Membership
 from cvxpy_fpa.analysis.plan import Plan, holds_majorants, plan_in
 from cvxpy_fpa.analysis.rows import Form
 from cvxpy_fpa.arrays import Array, Point
@@ -122,6 +122,7 @@ class Formulation:
             (compiler.function(i.expr), np.asarray(i.kind == "inequality")) for i in sets
         ]
         functions: list[Any] = [function for function, _ in constraints]
+        constraints = _without_rounded_zeros(constraints, self.bounds)
         rivals = (
             compiler.assemble(1, parts.rough + parts.convex),
             compiler.assemble(1, parts.concave + parts.smooth, self.arranged.slope),
@@ -250,3 +251,21 @@ class Formulation:
                 if not (below is None or self.compiler.is_constant(below) or below.is_complex()):
                     found.append(self.compiler.function(below))
         return self.compiler.stack(found) if found else None
+
+
+def _without_rounded_zeros(
+    constraints: list[tuple[Any, Array]], bounds: tuple[Array, Array]
+) -> list[tuple[Any, Array]]:
+    """Drop the equalities whose constants are all residues, if other data tells the units."""
+
+    def is_homogeneous(function: Any, inequality: Array) -> bool:
+        if inequality.any() or not function.is_affine:
+            return False
+        level = np.abs(function.offset).max(initial=0)
+        return bool(0 < level**2 <= RESIDUE**2 * function.column_squares().max())
+
+    rest = [pair for pair in constraints if not is_homogeneous(*pair)]
+    if len(rest) == len(constraints):
+        return constraints
+    others = np.abs(np.concatenate([*bounds, *(f.offset for f, _ in rest if f.is_affine)]))
+    return rest if ((others > RESIDUE) & (others < np.inf)).any() else constraints

@@ -13,6 +13,7 @@ from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.oracles import Compiler, Function
 
 _PROBES = 3  # random moves that stand in for a Jacobian
+RESIDUE = 1e-11  # a constant this far below its row's coefficients may be a zero, rounded
 
 
 class Membership:
@@ -75,6 +76,7 @@ def _relative(excess: Array, function: Function, point: Point, sizes: Array) -> 
     slopes, levels = abs(function.jacobian(point)), np.abs(function.offset)
     scales = slopes @ sizes + excess
     # A budget on several coordinates has a size of its own, however large their units are.
-    budgets = (levels > 0) & ((slopes != 0).sum(axis=1) > 1)
+    residue = RESIDUE * slopes.sum(axis=1) * min(np.abs(point.z).max(), 1.0)
+    budgets = (levels > residue) & ((slopes != 0).sum(axis=1) > 1)
     scales[budgets] = np.minimum(scales, 10 * (slopes @ np.abs(point.z) + levels))[budgets]
     return float((excess[excess != 0] / scales[excess != 0]).max())

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.analysis.arrangement import Arrangement
 from cvxpy_fpa.analysis.model import Analysis
+from cvxpy_fpa.analysis.parts import is_quadratic
 from cvxpy_fpa.analysis.path import Path
 from cvxpy_fpa.analysis.roles import Role
 from cvxpy_fpa.analysis.rows import Form
@@ -111,11 +112,25 @@ def conic_solve_in_steps(analysis: Analysis, form: Form) -> float:
     return SLOW_RUN * (1 if form is Form.PROX else 0.1) * (1 + 2 * filled / SMALL_PROGRAM)
 
 
+def _is_quadratic_program(analysis: Analysis) -> bool:
+    compiler, objective = analysis.compiler, analysis.objective
+    return (
+        all(item.role in (Role.AFFINE, Role.ELIMINATED) for item in analysis.items)
+        and objective.is_convex
+        and all(is_quadratic(term, compiler) for term in objective.terms)
+        and not any(product.matrix_free for product in compiler.products)
+    )
+
+
 def against_the_prox(analysis: Analysis, path: Path) -> str | None:
     """Return why a factorisation would beat Newton's method on the prox's multipliers, if it would."""
     plan, size, function = path.plan, analysis.layout.size, analysis.compiler.function
     assert plan is not None
     affine = sum(function(c.expr).size for c in plan.left_constraints)
+    if affine and _is_quadratic_program(analysis) and dense_entries(analysis) <= SMALL_PROGRAM:
+        # First-order steps are sure to win only with far more unknowns than rows.
+        if affine > FEW_ROWS or whole_conic_entries(analysis, "CLARABEL") <= SMALL_PROGRAM:
+            return "the model is a linear or convex quadratic program with general rows"
     if affine > FEW_ROWS:
         equalities = [function(c.expr) for c in plan.left_constraints if c.kind == "equality"]
         entries = sum(product.entries for f in equalities for product in f.products)

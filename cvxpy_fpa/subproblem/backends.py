@@ -105,7 +105,9 @@ class ConicBackend:
         self, program: ConeProgram, solver: str, options: dict[str, Any], clock: Clock
     ) -> None:
         self.solver, self.options, self.clock = solver, options, clock
-        self.form = compat.ConeForm(program.w, program.objective, program.constraints)
+        self.form = compat.ConeForm(
+            program.w, program.objective, program.constraints, program.hessian
+        )
         self.known = program.w.size
         self.last = np.zeros(self.form.cost.size)
         self.unit = 1.0

@@ -77,7 +77,7 @@ class ConeProgram:
     lift : sparse array
         Maps the bounds in ``w`` to what they add to the linearised rows.
     cost_unit : float
-        ``objective`` is P1 divided by this.
+        P1 divided by this is ``objective + w @ hessian @ w / 2``.
     """
 
     def __init__(self, parts: ConicParts, reference: Point, units: Array) -> None:
@@ -100,9 +100,10 @@ class ConeProgram:
 
         objective = ConvexRows(None, 1, parts.objective)
         self.cost_unit = float(self._row_sizes(objective)[0])
-        self.objective = (
-            self._express(objective, np.array([self.cost_unit])) if parts.objective else None
-        )
+        forms = {term: _quadratic_form(term, parts.compiler) for term in parts.objective}
+        self.hessian = self._hessian([form for form in forms.values() if form is not None])
+        rest = ConvexRows(None, 1, [term for term, form in forms.items() if form is None])
+        self.objective = self._express(rest, np.array([self.cost_unit])) if rest.terms else None
 
         sizes = self._row_sizes(lifted)
         levels = [np.full(r.size, np.inf) if r.levels is None else r.levels for r in parts.lifted]
@@ -140,6 +141,16 @@ class ConeProgram:
             else:
                 duals[owner] = dual
         return duals
+
+    def _hessian(self, forms: list[sp.coo_array]) -> sp.coo_array:
+        shape = (self.w.size, self.w.size)
+        if not forms:
+            return sp.coo_array(shape)
+        row, column, data = map(
+            np.concatenate, zip(*((f.row, f.col, f.data) for f in forms), strict=True)
+        )
+        data = 2 * data * self.units[row] * self.units[column] / self.cost_unit
+        return sp.coo_array((data, (row, column)), shape=shape)
 
     def _add(self, constraint: cp.Constraint, owner: Any, sizes: Any) -> None:
         self.constraints.append(constraint)
@@ -262,6 +273,38 @@ class ConeProgram:
         if isinstance(node, kinds.entr):
             return size * scaled - shift * arg if arg.is_affine() else None
         return scaled + shift * (arg.shape[0] if of_matrix else 1)
+
+
+def _quadratic_form(term: Term, compiler: Compiler) -> sp.coo_array | None:
+    """Return ``P`` if the term is ``z @ P @ z`` as written, which needs no canonicalisation.
+
+    With an offset or a matrix inside, multiplying out would lose digits and sparsity.
+    """
+    atom = term.expr
+    if isinstance(atom, kinds.power):
+        fits = float(atom.p.value) == 2
+    else:
+        fits = isinstance(atom, kinds.quad_form | kinds.quad_over_lin) and atom.size == 1
+    if not fits or any(arg.is_complex() for arg in atom.args):
+        return None
+    gather = compiler.function(atom.args[0]).gather()
+    data: Any = compiler.stored(atom.args[1]) if len(atom.args) > 1 else 1.0
+    if data is None or gather is None or gather.offset.any() or (gather.index < 0).any():
+        return None
+    if isinstance(atom, kinds.quad_form):
+        matrix = sp.coo_array(data.reshape((gather.index.size,) * 2))
+        row, column = np.append(matrix.row, matrix.col), np.append(matrix.col, matrix.row)
+        weights = np.tile(matrix.data, 2) * term.weights.sum() / 2
+    elif isinstance(atom, kinds.power):
+        row, column, weights = term.entries, term.entries, term.weights
+    elif (below := np.sum(data)) > 0:
+        row = column = np.arange(gather.index.size)
+        weights = np.full(row.size, term.weights.sum() / below)
+    else:
+        return None
+    weights = weights * gather.coef[row] * gather.coef[column]
+    shape = (compiler.layout.size, compiler.layout.size)
+    return sp.coo_array((weights, (gather.index[row], gather.index[column])), shape=shape)
 
 
 def _hermitian_part(matrix: cp.Expression) -> cp.Expression:
