@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import islice
 from typing import Any
 
@@ -128,23 +128,23 @@ class Formulation:
         )
         metric, owned = np.ones(compiler.layout.size), compiler.layout.slices.values()
         starts = np.array([own.start for own in owned if own.stop > own.start], dtype=int)
-        read = partial(read_scaling, constraints, rivals, self.bounds, starts=starts)
-        if not self.options.accelerate:
-            return read(metric)
-
         shaping = [block.function for block in blocks if block.shape is not Shape.CONCAVE]
         shaping += [curved] if curved else []
         maps = list(dict.fromkeys(m for f in shaping for m in f.inner()))
+
+        @cache
+        def balancing() -> Array:
+            more = [m for f in (*rivals, *functions) for m in ([f] if f.is_affine else f.inner())]
+            return equilibrating_metric(list(dict.fromkeys(maps + more)), metric.size)
+
         fit = (
             plan.metric if plan is not None and self.form in (Form.PROX, Form.CONIC) else np.asarray
         )
-        if self.form is Form.PROX:
-            metric = fit(diagonal_metric(maps, metric.size))
-        else:
+        if self.options.accelerate:
             # With no first-order steps to precondition, the metric only has to tell the units.
-            maps += [m for f in (*rivals, *functions) for m in ([f] if f.is_affine else f.inner())]
-            metric = fit(equilibrating_metric(list(dict.fromkeys(maps)), metric.size))
-        scaling = read(metric)
+            first_order = self.form is Form.PROX
+            metric = fit(diagonal_metric(maps, metric.size) if first_order else balancing())
+        scaling = read_scaling(constraints, rivals, self.bounds, metric, starts, balancing)
         if self._near is not None:
             return scaling.fitted_to(self._near, fit(scaling.strides(self._near) ** -2))
         return scaling

@@ -138,11 +138,8 @@ def typical_share(size: float, energies: Array) -> float:
     ``energies`` say how much each coordinate can change the Lagrangian's terms.
     """
     felt = energies[energies > NEGLIGIBLE * size]
-    return (
-        min(size, felt.size * float(np.quantile(felt, 0.75, method="lower")) / MOVE)
-        if felt.size
-        else size
-    )
+    usual = float(np.quantile(felt, 0.75, method="lower")) if felt.size else np.inf
+    return min(size, max(felt.size, 1) * usual / MOVE)
 
 
 def _slackness(model: Model, local: LocalModel) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.certificate import Certificate, Multipliers, certify
+from cvxpy_fpa.core.confirmation import fresh_step
 from cvxpy_fpa.core.escape import escape
 from cvxpy_fpa.core.fpa import fpa
 from cvxpy_fpa.core.method import Solver
@@ -40,7 +41,10 @@ def descend(
             taken += tuned.BARELY_MOVED * (
                 model.objective(start.point) - model.objective(x) > ending.solution.minimiser.error
             )
-        better = escape(model, x, ending.solution, parts, taken, settings)
+        better = None
+        if not (model.convex or ending.solution is None):
+            better = fresh_step(model, x, ending.solution, parts.retraction, settings.tol)
+            better = better or escape(model, x, ending.solution, parts, taken, settings.roams)
         if better is None:
             return horizon.review(ending, x)
         x = better.point
@@ -132,7 +136,7 @@ class _Watch:
         """Whether for a long time neither the residual has halved, nor the objective fallen."""
         since, residual, value = self._milestone
         now = self.model.objective(self.x)
-        if distance < residual / 2 or value - now > tuned.CRAWL * self.model.magnitude(self.x):
+        if distance < residual / 2 or value - now > tuned.CRAWL * self.model.variation(self.x):
             self._milestone = (self.taken, min(distance, residual), now)
             return False
         return self.taken - since > self.parts.patience

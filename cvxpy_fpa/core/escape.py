@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from cvxpy_fpa.arrays import EPSILON, Array, Point, norm
+from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.acceleration import Acceleration
 from cvxpy_fpa.core.edges import adjacent_points
@@ -22,49 +22,22 @@ from cvxpy_fpa.core.presets import Parts
 from cvxpy_fpa.core.retraction import inside_domain, project, restore
 from cvxpy_fpa.core.spectral import leading_direction
 from cvxpy_fpa.core.step_size import StepSize
-from cvxpy_fpa.core.steps import Settings, Step
+from cvxpy_fpa.core.steps import Step
 
 
 def escape(
-    model: Model, x: Point, solution: Solution | None, parts: Parts, taken: int, settings: Settings
+    model: Model, x: Point, solution: Solution, parts: Parts, taken: int, roams: bool
 ) -> Step | None:
     """Return a clearly better point, if a jump or a few steps from near ``x`` reach one."""
-    if model.convex or solution is None:
-        return None
-    size = max(model.magnitude(x), tuned.ZERO_ESTIMATE * model.typical_objective)
+    size = model.size(x)
     target = model.objective(x) - tuned.CLEAR_GAIN * size - tuned.TIE * solution.noise
     target -= solution.minimiser.error
-    if step := _fresh_step(model, x, solution, parts, size, settings.tol):
-        return step
-    for point in _far_points(model, x, parts, settings.roams):
+    for point in _far_points(model, x, parts, roams):
         if model.objective(point) < target and is_feasible(model, point):
             return Step(solution, point, 1.0, point, "escape")
     for offset, steps in _offsets(model, x, solution, parts, taken):
         if step := _probe(model, x, offset, parts, steps, target):
             return replace(step, kind="escape")
-    return None
-
-
-def _fresh_step(
-    model: Model, x: Point, last: Solution, parts: Parts, size: float, tol: float
-) -> Step | None:
-    """Confirm the certificate by a step whose scales are read at ``x``. Return it if it gains.
-
-    Each coordinate may move by about its own size, whatever the run's metric and step size were.
-    """
-    local = model.linearise(x, model.constraints.majorants(x))
-    lengths = np.where(x.z == 0, model.scaling.lengths(x), np.abs(x.z))
-    lengths = np.maximum(lengths, EPSILON * model.scaling.units)
-    curvature = replace(last.curvature, metric=lengths**-2)
-    beta, enough = 1 / size, tol * size
-    while (solution := model.solve(local, curvature, beta)) is not None:
-        needed = enough + solution.noise + solution.minimiser.error
-        if not solution.drop - solution.second_order_term > needed:
-            break
-        step = parts.retraction(solution)
-        if step is not None and model.objective(step.point) < model.objective(x) - needed:
-            return step
-        beta /= 10
     return None
 
 

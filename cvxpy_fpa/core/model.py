@@ -26,6 +26,8 @@ from cvxpy_fpa.core.subproblem import (
     SubproblemFailure,
 )
 
+ALL_BUT_CONSTANT = 1e3  # terms this much larger than the objective's changes do not size a step
+
 
 class Facets(NamedTuple):
     """The polyhedral part of C: bounds, and rows ``matrix @ z + offset`` on several coordinates."""
@@ -104,8 +106,14 @@ class Model:
     @cached_property
     def typical_objective(self) -> float:
         """The objective's size at the data's scale, which is not zero where its optimum is."""
-        sizes = [self.magnitude(point) for point in self.scaling.probes]
+        sizes = [self.variation(point) for point in self.scaling.probes]
         return min((size for size in sizes if 0 < size < np.inf), default=1.0)
+
+    @cached_property
+    def _change(self) -> float:
+        """The objective's change between the probes, or infinity if they show none."""
+        origin, probe = map(self.objective, self.scaling.probes)
+        return abs(probe - origin) or np.inf
 
     def objective(self, point: Point) -> float:
         """Return the objective without its constant: infinite beyond a domain or a pole."""
@@ -136,6 +144,15 @@ class Model:
             rest = float(self.linearised.magnitudes(point)[0])
             point.memo[key] = abs(self.kept_value(point)) + rest
         return point.memo[key]
+
+    def variation(self, point: Point) -> float:
+        """Return `magnitude` without a part that is all but constant, such as a far cost."""
+        moved = abs(self.objective(point) - self.objective(self.scaling.probes[0]))
+        return float(np.fmin(self.magnitude(point), ALL_BUT_CONSTANT * (moved + self._change)))
+
+    def size(self, point: Point) -> float:
+        """Return `variation`, or near zero a small share of its usual value. It only steers."""
+        return max(self.variation(point), tuned.ZERO_ESTIMATE * self.typical_objective)
 
     def linearise(self, point: Point, constraints: Constraints | None = None) -> LocalModel:
         """Return the local model of the objective and of the constraints, or of their majorants."""

@@ -44,7 +44,7 @@ def _estimate(solution: Solution, drop: float) -> Progress:
     reach = max(
         np.sqrt(curvature.squared_length(model.scaling.offset(x))), tuned.NEAR_ORIGIN * span
     )
-    size = max(model.magnitude(x), tuned.ZERO_ESTIMATE * model.typical_objective)
+    size = model.size(x)
     # The rows' gradient stands in for P1's subgradient. The cap is for degenerate multipliers.
     of_rows = curvature.dual_length(solution.row_gradient)
     forces = max(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,9 +26,11 @@ class Scaling:
         The size of a coordinate: the typical estimate, and the largest.
     probes : pair of Point
         The origin, and a point at the typical distance from it. The origin is zero, but for
-        coordinates that the objective holds far from there.
+        coordinates that a target or a bound holds far from there.
     starts : ndarray
         The first coordinate of each variable.
+    balancing : callable
+        Returns the metric that evens out the data's columns, which the steps need not use.
     """
 
     metric: Array
@@ -36,6 +39,7 @@ class Scaling:
     bounds: tuple[Array, Array]
     probes: tuple[Point, Point]
     starts: Array
+    balancing: Callable[[], Array]
 
     @cached_property
     def units(self) -> Array:
@@ -47,9 +51,15 @@ class Scaling:
         )
 
     @cached_property
-    def reach(self) -> Array:
+    def extent(self) -> Array:
         """The longest move that the data, without its bounds, suggests for each coordinate."""
         return np.maximum(self.longest / np.sqrt(self.metric), self.units)
+
+    @cached_property
+    def reach(self) -> Array:
+        """The same, longer for coordinates whose columns are weaker than the metric knows."""
+        ratios = self.balancing() / self.metric
+        return self.extent * np.sqrt(ratios.max(initial=0) / ratios)
 
     @cached_property
     def longest_units(self) -> Array:
@@ -96,7 +106,7 @@ class Scaling:
 
         Far beyond the data it is none: there a slope that is lost to rounding may gain much.
         """
-        return ROUNDING * (np.abs(self.offset(point)) <= BEYOND_THE_DATA * self.reach)
+        return ROUNDING * (np.abs(self.offset(point)) <= BEYOND_THE_DATA * self.extent)
 
     def strides(self, point: Point) -> Array:
         """Return how far each coordinate moves in a long step: its size, or a share of its unit."""

@@ -75,7 +75,7 @@ class StepSize:
             reach = max(
                 map(curvature.squared_length, (model.scaling.offset(x), model.scaling.units))
             )
-            size = model.magnitude(x)
+            size = model.variation(x)
             if curvature.metric is not model.scaling.metric:
                 size = curvature.dual_length(local.slope) * np.sqrt(reach)
             elif size < tuned.NEAR_ORIGIN * model.typical_objective:

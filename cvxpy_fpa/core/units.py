@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +55,7 @@ def read_scaling(
     bounds: tuple[Array, Array],
     metric: Array,
     starts: Array,
+    balancing: Callable[[], Array],
     centre: Array | None = None,
 ) -> Scaling:
     """Return the scaling whose length is where the variables start to outweigh the constants.
@@ -112,10 +114,15 @@ def read_scaling(
     longest = max(found, default=0.0)
     found = sorted(found + [length for length in of_bounds if length <= cap])
     typical = found[(len(found) - 1) // 2] if found else 1.0
-    if centre is None and (far := _far_targets(rivals[0], FAR_TARGET * typical * direction)).any():
-        return read_scaling(constraints, rivals, bounds, metric, starts, np.clip(far, *bounds))
+    if centre is None:
+        limits = FAR_TARGET * typical * direction
+        centre = np.clip(
+            _far_targets(rivals[0], limits), *_far_bounds(inequalities, bounds, limits)
+        )
+        if centre.any():
+            return read_scaling(constraints, rivals, bounds, metric, starts, balancing, centre)
     probes = (origin, origin.towards(unit, typical))
-    return Scaling(metric, typical, max(typical, longest), bounds, probes, starts)
+    return Scaling(metric, typical, max(typical, longest), bounds, probes, starts, balancing)
 
 
 def _far_targets(convex: Function, limits: Array) -> Array:
@@ -132,6 +139,20 @@ def _far_targets(convex: Function, limits: Array) -> Array:
     targets[near] = 0.0
     pays = targets.any() and convex.value(Point(targets)) < convex.value(Point(0 * targets))
     return targets * pays
+
+
+def _far_bounds(
+    constraints: dict[Any, Array | bool], bounds: tuple[Array, Array], limits: Array
+) -> tuple[Array, Array]:
+    """Return the bounds on single coordinates, without those that hold them only near zero."""
+    lower, upper = (bound.copy() for bound in bounds)
+    for function, inequality in constraints.items():
+        if function.is_affine and (gather := function.gather()) is not None:
+            for side, tighten, sign in ((lower, np.maximum, -1), (upper, np.minimum, 1)):
+                rows = (sign * gather.coef > 0) | (~np.asarray(inequality) & (gather.coef != 0))
+                tighten.at(side, gather.index[rows], -gather.offset[rows] / gather.coef[rows])
+    lower = np.where((lower > 0) & (lower <= limits), 0.0, lower)
+    return lower, np.where((-limits <= upper) & (upper < 0), 0.0, upper)
 
 
 def _growth(

@@ -54,6 +54,7 @@ def certify_every_point(patch):
     patch.setattr(
         "cvxpy_fpa.core.descent.certify", lambda *args, **kwargs: Certificate(0.0, True, True)
     )
+    patch.setattr("cvxpy_fpa.core.descent.fresh_step", lambda *args: None)  # its confirmation
 
 
 def objection(sabotage, check, *args, **options):
