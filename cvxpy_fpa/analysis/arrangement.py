@@ -1,4 +1,4 @@
-"""A model's terms and constraints, sorted into what one form of the subproblem holds and linearises."""
+"""A model's terms and constraints, sorted into what one subproblem holds and linearises."""
 
 from __future__ import annotations
 

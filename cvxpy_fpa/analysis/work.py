@@ -112,7 +112,7 @@ def conic_solve_in_steps(analysis: Analysis, form: Form) -> float:
 
 
 def against_the_prox(analysis: Analysis, path: Path) -> str | None:
-    """Return why a factorisation would beat Newton's method on the prox's multipliers, if it would."""
+    """Return why a factorisation would beat the prox and its multipliers, if it would."""
     plan, size, function = path.plan, analysis.layout.size, analysis.compiler.function
     assert plan is not None
     affine = sum(function(c.expr).size for c in plan.left_constraints)

@@ -125,8 +125,8 @@ def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings
     strict_gap = gap / np.sqrt(settings.aim)
     if residual(scales := _Scales(scaling.lengths(x)), strict_gap) <= settings.aim:
         return Certificate(residual(scales, gap), True, True)
-    if not (multipliers.kinks or _gradient(model, x, 0 * rows).any()):
-        return Certificate(0.0, True, True)  # multipliers of zero are exact
+    if not multipliers.kinks and _is_level(model, x):
+        return Certificate(0.0, True, True)
     scales = _measured_scales(model, x, rows, terms, settings.tol * size)
     found, strict = residual(scales, gap), residual(scales, strict_gap, 1e-3)
     return Certificate(found, found <= settings.tol, strict <= settings.aim)
@@ -179,6 +179,13 @@ def _duality_gap(model: Model, x: Point, multipliers: Multipliers) -> float:
     return abs(gap) + subgradient.gap if gap == gap else np.inf
 
 
+def _is_level(model: Model, x: Point) -> bool:
+    """Whether multipliers of zero do: the objective's slope is zero, or lost as on a plateau."""
+    scaling, slope = model.scaling, np.abs(_gradient(model, x, np.zeros(model.constraints.size)))
+    lost = EPSILON * min(model.typical_objective, 1.0) * scaling.resolution(x).all()
+    return not slope.any() or slope @ np.maximum(scaling.lengths(x), scaling.reach) <= lost
+
+
 def _measured_scales(model: Model, x: Point, rows: Array, terms: Array, allowed: float) -> _Scales:
     scaling, own = model.scaling, np.abs(x.z)
     sizes, lengths = scaling.sizes(x), scaling.lengths(x)
@@ -188,8 +195,7 @@ def _measured_scales(model: Model, x: Point, rows: Array, terms: Array, allowed:
         if not rise <= allowed + terms @ (own * tiny) + EPSILON * model.typical_objective:
             sizes, lengths = np.where(tiny, own, sizes), np.where(tiny, own, lengths)
     zero = value_resolution(lambda move: model.least_change(x, move)[0], x, lengths, scaling)
-    # On a plateau no change shows at all, and only the objective's size elsewhere is left.
-    zero = (zero or NOISE * min(model.typical_objective, 1.0)) + NOISE * model.magnitude(x)
+    zero += NOISE * model.magnitude(x)
     return _Scales(lengths, _curvature(model, x, rows, sizes), zero)
 
 
