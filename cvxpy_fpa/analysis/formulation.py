@@ -179,11 +179,12 @@ class Formulation:
             clock,
             project,
         )
-        conic = ConicSubproblem(self.arranged.conic_parts, setup, metric)
+        whole = self.plan.method.whole and options.accelerate and options.beta_max is None
+        conic = ConicSubproblem(self.arranged.conic_parts, replace(setup, whole=whole), metric)
         if self.plan.restoration.solver is Solver.QP:
             return conic, self._quadratic()
         flat = replace(self.arranged.conic_parts, objective=())
-        return conic, ConicSubproblem(flat, setup, metric) if self.arranged.held else conic
+        return conic, ConicSubproblem(flat, setup, metric) if self.arranged.held or whole else conic
 
     def _splitting(self, scaling: Scaling, in_c: Membership) -> tuple[Subproblem, Subproblem]:
         plan, lifted, size = self.path.splitting, self.rows.lifted, scaling.metric.size

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -47,7 +46,7 @@ class Addition:
 
     ``d = w - center``, with any extra coordinates after those of ``w``. Equalities come first.
     ``held`` marks the rows that belong to C. ``reach`` is about the largest entry of ``d``, if
-    that is known beforehand.
+    that is known beforehand. ``whole`` says that no proximal term limits ``d``.
     """
 
     center: Array
@@ -58,6 +57,7 @@ class Addition:
     equalities: int
     held: Array
     reach: float | None = None
+    whole: bool = False
 
 
 class Answer(NamedTuple):
@@ -118,8 +118,11 @@ class ConicBackend:
         attempts = [(self.last, unit, TIGHT), *((0 * self.last, 1.0, each) for each in CAUTIOUS)]
         *first, final = attempts if self.solver == "CLARABEL" else attempts[:1]
         for attempt in first:
-            with suppress(SubproblemFailure):
+            try:
                 return self._solve(addition, *attempt)
+            except SubproblemFailure as failure:
+                if addition.whole and str(failure).endswith("Infeasible"):
+                    raise  # a verdict on the model, which no setting changes
             self.clock.check()
         return self._solve(addition, *final)
 
@@ -185,7 +188,7 @@ class ConicBackend:
         lengths[(lengths == 0) & (offset > 0)] = 1.0
         lengths[: zero.size] = lengths[zero.size + nonneg.size :] = np.inf
         while True:
-            limits = FAR * unit * lengths
+            limits = (FAR**2 if addition.whole else FAR) * unit * lengths
             far = offset > limits
             move, duals = self._call(arrays, np.minimum(offset, limits), unit, settings)
             # A row binds if its multiplier outweighs its slack, each in its own scale.

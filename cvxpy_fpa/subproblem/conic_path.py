@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,7 +32,8 @@ CLEAR_VIOLATION = 1e-9  # a smaller one is not worth a projection
 class ConicSetup:
     """Everything but the parts. ``polyhedron`` includes the variables' own ``bounds``.
 
-    ``project`` is the exact projection on C, if there is one.
+    ``project`` is the exact projection on C, if there is one. If the subproblem is the ``whole``
+    problem, the first solve leaves out the proximal term, which would bias its multipliers.
     """
 
     polyhedron: Polyhedron
@@ -43,6 +45,7 @@ class ConicSetup:
     solver_opts: dict[str, Any]
     clock: Clock
     project: Callable[[Array], Array] | None
+    whole: bool = False
 
 
 class ConicSubproblem:
@@ -56,6 +59,7 @@ class ConicSubproblem:
         self.accuracy = 1e-11 if setup.solver == "CLARABEL" else 1e-9
         self._affine = sp.coo_array(setup.polyhedron.matrix)
         self._length, self._failed = np.nan, False
+        self._untried = setup.whole
         self._stated_at: Point | None = None
         self._without_rows: ConicSubproblem | None = None
 
@@ -70,13 +74,20 @@ class ConicSubproblem:
         if not local.values.size and self.parts.lifted:
             if self._without_rows is None:
                 parts = replace(self.parts, lifted=())
-                self._without_rows = ConicSubproblem(parts, self.setup, self.metric)
+                self._without_rows = ConicSubproblem(
+                    parts, replace(self.setup, whole=False), self.metric
+                )
             return self._without_rows.solve(local, curvature, beta)
         stale, self._failed = self._failed and self._stated_at is not local.center, True
         # After a failure the atoms' sizes may have drifted, so the program is stated anew.
         self._length = np.nan if stale else self._length
         slacks = slacks or Slacks(sp.coo_array((local.values.size, 0)))
-        found = self._solve(local, curvature, beta, margins, slacks)
+        found = None
+        if self._untried and not slacks.matrix.shape[1]:
+            self._untried = False
+            with suppress(SubproblemFailure):  # the problem may be unbounded
+                found = self._solve(local, curvature, np.inf, margins, slacks)
+        found = found or self._solve(local, curvature, beta, margins, slacks)
         self._failed = False
         return found
 
@@ -173,6 +184,7 @@ class ConicSubproblem:
             (values / norms)[order],
             int(equality.sum()),
             order < first,
+            whole=beta == np.inf,
         )
         if not (self.parts.objective or extra or local.slope.any()):
             # A projection moves about as far as its centre is outside.
