@@ -5,9 +5,11 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxpy_fpa.analysis.membership import is_unwritable
 from cvxpy_fpa.analysis.model import Analysis
 from cvxpy_fpa.analysis.path import Path
 from cvxpy_fpa.analysis.roles import Item, Role
@@ -19,6 +21,13 @@ from cvxpy_fpa.subproblem.cone_program import ConicParts, ConvexRows
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
 
 OUTSIDE_C = (Role.CONVEX, Role.LOSS, Role.DIFFERENCE, Role.SMOOTH, Role.EQUALITY)
+
+
+def is_implicit(item: Item, analysis: Analysis) -> bool:
+    """Whether the conic solver should get an affine constraint as an expression."""
+    function = analysis.compiler.function(item.expr)
+    plain = not function.is_complex and np.isfinite(function.offset).all()
+    return bool(is_unwritable(function) and plain and analysis.splitter.traits(item.expr).conic)
 
 
 class Arrangement:
@@ -65,8 +74,14 @@ class Arrangement:
 
     @cached_property
     def polyhedron(self) -> Polyhedron:
-        """The affine constraints, with the variables' bounds among them."""
-        return self.rows_of(self.analysis.with_role(Role.AFFINE), self.compiler.layout.bounds())
+        """The variables' bounds, and the affine constraints that are not `implicit`."""
+        items = [item for item in self.analysis.with_role(Role.AFFINE) if item not in self.implicit]
+        return self.rows_of(items, self.compiler.layout.bounds())
+
+    @cached_property
+    def implicit(self) -> set[Item]:
+        """The affine constraints that are far smaller as expressions than as a matrix."""
+        return {i for i in self.analysis.with_role(Role.AFFINE) if is_implicit(i, self.analysis)}
 
     @cached_property
     def affine_rows(self) -> Polyhedron:
@@ -105,6 +120,9 @@ class Arrangement:
         for item, key in self.path.sets.items():
             if item.kind in ("psd", "cone"):
                 cones.append((key, item.source if item.kind == "cone" else item.expr >> 0))
+            elif item in self.implicit:
+                flat = cp.vec(item.expr, order="C")
+                cones.append((key, cp.Zero(flat) if item.kind == "equality" else cp.NonNeg(-flat)))
             elif item.role is not Role.AFFINE and item.parts is not None:
                 parts = item.parts
                 inequalities.append(ConvexRows(key, parts.affine.size, parts.terms, parts.affine))

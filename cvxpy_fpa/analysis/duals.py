@@ -21,4 +21,6 @@ def as_written(item: Item, dual: Array) -> Any:
     shape = item.source.shape
     if dual.size == 2 * item.source.size:
         dual = np.ascontiguousarray(dual).view(complex)
+    if item.mirrored:
+        return (dual.reshape(shape) + dual.reshape(shape).conj().T) / 2
     return dual.reshape(shape) if shape else dual.item()

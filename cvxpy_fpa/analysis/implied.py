@@ -15,13 +15,14 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 
 from cvxpy_fpa import compat, dcp, kinds
 from cvxpy_fpa.analysis.parts import Splitter
-from cvxpy_fpa.arrays import Point
+from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.oracles import Compiler
 from cvxpy_fpa.oracles.elementwise import is_power_of_two
 from cvxpy_fpa.trees import children, is_subclass, one_sided, walk
 
 # A smaller asymmetry, relative to the matrix, is rounding in the data. Solvers let it pass too.
 _ROUNDED_ASYMMETRY = 1e-9
+_ROUNDED_ENTRY = 1e-11  # and this, relative to the entry, is far within a row's tolerance
 SYMMETRIC_ARGUMENTS: dict[type, tuple[int, ...]] = {
     kinds.condition_number: (0,),
     kinds.gen_lambda_max: (0, 1),
@@ -71,6 +72,24 @@ def _implied(atom: cp.Expression, compiler: Compiler) -> list[cp.Constraint]:
     return semidefinite + [cp.Zero(skew) for skew in skews if skew is not None]
 
 
+def is_hermitian(matrix: cp.Expression, compiler: Compiler) -> bool:
+    """Whether an affine expression is a matrix whose entries repeat those across its diagonal."""
+    if matrix.ndim != 2 or not matrix.shape[0] == matrix.shape[1] > 1:
+        return False
+    here = _samples(matrix, compiler)
+    mirrored = here.swapaxes(1, 2).copy()
+    mirrored[..., 1:] *= -1
+    return bool((np.abs(here - mirrored) <= _ROUNDED_ENTRY * np.abs(here)).all())
+
+
+def _samples(matrix: cp.Expression, compiler: Compiler) -> Array:
+    """Return an affine matrix's constant, and the rest at a generic point, with real entries last."""
+    function = compiler.function(matrix)
+    generic = Point(np.random.default_rng(0).uniform(1, 2, compiler.layout.size))
+    samples = np.array([function.offset, compiler.without_offset(function).value(generic)])
+    return samples.reshape(2, *matrix.shape, -1)
+
+
 def _skew_entries(matrix: cp.Expression, compiler: Compiler) -> cp.Expression | None:
     """Return the real numbers that must vanish for an affine matrix to be Hermitian.
 
@@ -79,9 +98,7 @@ def _skew_entries(matrix: cp.Expression, compiler: Compiler) -> cp.Expression | 
     if not dcp.is_affine(matrix) or matrix.is_hermitian():
         return None
     function = compiler.function(matrix)
-    generic = Point(np.random.default_rng(0).uniform(1, 2, compiler.layout.size))
-    samples = np.array([function.offset, compiler.without_offset(function).value(generic)])
-    samples = samples.reshape(2, matrix.size, -1)
+    samples = _samples(matrix, compiler).reshape(2, matrix.size, -1)
     noise = _ROUNDED_ASYMMETRY * np.abs(samples).max(axis=(1, 2))[:, None]
     positions = np.arange(matrix.size).reshape(matrix.shape)
     here, mirrored = positions[positions <= positions.mT], positions.mT[positions <= positions.mT]

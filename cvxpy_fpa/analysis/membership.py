@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cvxpy_fpa.analysis import Item
 from cvxpy_fpa.analysis.cones import cone_excess
+from cvxpy_fpa.analysis.roles import Item
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.oracles import Compiler, Function
@@ -50,7 +50,7 @@ class Membership:
         return float(np.nan_to_num(np.max(worst), nan=np.inf))
 
 
-def _is_unwritable(function: Function) -> bool:
+def is_unwritable(function: Function) -> bool:
     """Whether the Jacobian is matrix-free, or a product that would be huge if written out."""
     if function.size <= _PROBES or not function.products:
         return False
@@ -60,7 +60,7 @@ def _is_unwritable(function: Function) -> bool:
 
 def _gains(function: Function, point: Point, sizes: Array) -> Array:
     """Return what each row gains when the coordinates move by their sizes, or a low estimate."""
-    if not _is_unwritable(function):
+    if not is_unwritable(function):
         return abs(function.jacobian(point)) @ sizes
     rng, here = np.random.default_rng(0), function.value(point)
     moves = (tuned.PROBE * sizes * rng.choice([-1.0, 1.0], sizes.size) for _ in range(_PROBES))
@@ -71,7 +71,7 @@ def _gains(function: Function, point: Point, sizes: Array) -> Array:
 def _relative(excess: Array, function: Function, point: Point, sizes: Array) -> float:
     if not excess.any():
         return 0.0
-    if _is_unwritable(function):
+    if is_unwritable(function):
         return float((excess / (_gains(function, point, sizes) + excess))[excess != 0].max())
     slopes, levels = abs(function.jacobian(point)), np.abs(function.offset)
     scales = slopes @ sizes + excess

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa import compat, dcp
+from cvxpy_fpa import compat, dcp, kinds
 from cvxpy_fpa.analysis.bent_cones import as_inequality
 from cvxpy_fpa.analysis.elimination import Elimination, eliminate
 from cvxpy_fpa.analysis.implied import Restriction, find_restrictions
@@ -20,6 +20,7 @@ from cvxpy_fpa.analysis.kinks import Compositions
 from cvxpy_fpa.analysis.parts import Parts, Splitter
 from cvxpy_fpa.analysis.roles import Item, Role, assign_role, domain_items, normal_form
 from cvxpy_fpa.analysis.spellings import respell
+from cvxpy_fpa.analysis.transforms import Transforms
 from cvxpy_fpa.arrays import Array, dense
 from cvxpy_fpa.clock import Clock, checkpoint, watching
 from cvxpy_fpa.errors import DataError, ModelError, UnsetParameterError, require_problem, too_deep
@@ -31,7 +32,8 @@ from cvxpy_fpa.trees import is_subclass, leaves, rebuild
 class Analysis:
     """Minimise ``objective`` subject to ``items``. The user's value is ``sign`` times that.
 
-    The first items stand for the problem's constraints, in order. Attributes and domains follow.
+    The first items stand for the problem's constraints, in order. Those inside its expressions,
+    the attributes and the domains follow.
     ``memory`` lets one solve leave hints for the next, even if Parameters change between them.
     ``parameters`` holds their values: for a sparse one, only the stored entries.
     A ``definable`` model keeps equalities that could have been eliminated.
@@ -118,6 +120,7 @@ class _Reader:
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         cost = problem.objective.expr
         self._cost, self._constraints = cost if self.sign > 0 else -cost, problem.constraints
+        self.transforms = Transforms(self._cost, self._constraints)
         self._spelt: dict[int, Any] = {}
         self._variables: dict[int, cp.Variable] = {}
         self._unused: list[cp.Expression] = []
@@ -141,6 +144,13 @@ class _Reader:
         if self._last is None:
             self._last, self._needed = replace(self._read(structure), parameters=values), np.inf
         return self._last
+
+    def is_outdated(self) -> bool:
+        """Whether the structure itself holds values of Parameters that have changed since."""
+        if not (self.transforms.has_read_parameters and self._structure and self._values):
+            return False
+        values = map(_value_of, self._structure.parameters)
+        return not all(map(np.array_equal, values, self._values))
 
     def is_cluttered(self) -> bool:
         """Whether repeated solves have left more expressions behind than the model has.
@@ -168,6 +178,11 @@ class _Reader:
             node = first
         if 0 in node.shape:
             self._unused += [arg for arg in args if not dcp.is_affine(arg)]
+        if is_subclass(type(node), kinds.perspective):
+            for parameter in node.f.parameters():
+                _value_of(parameter)  # CVXPY's own error would not name it
+        if (rest := self.transforms.replacement(node)) is not None:
+            return self._respell(rest)
         better = respell(node, args)
         return node if better is None and not args else better
 
@@ -177,8 +192,12 @@ class _Reader:
 
     def _read_structure(self) -> _Structure:
         objective = self._respell(self._cost)
-        for k in range(len(self._forms), len(self._constraints)):
-            item = self._respelt(normal_form(self._constraints[k], f"constraint {k}"))
+        written, hidden = self._constraints, self.transforms.constraints
+        while (k := len(self._forms)) < len(written) + len(hidden):
+            named = (
+                (written[k], f"constraint {k}") if k < len(written) else hidden[k - len(written)]
+            )
+            item = self._respelt(normal_form(*named))
             self._forms.append(as_inequality(item, self._respell))
         variables, parameters = leaves(node for node, _ in self._spelt.values())
         _require_continuous(variables)
@@ -278,7 +297,7 @@ def analyse(problem: cp.Problem, reuse: bool = True, clock: Clock | None = None)
     with np.errstate(all="ignore"), watching(clock):
         try:
             reader = reader or _Reader(problem)
-            if reader.is_cluttered():
+            if reader.is_cluttered() or reader.is_outdated():
                 # Not a refresh, since a run that is under way may still use the old analysis.
                 memory, reader = reader.memory, _Reader(problem)
                 reader.memory = memory

@@ -235,14 +235,14 @@ def _methods(arranged: Arrangement, options: Options) -> tuple[Method, Method]:
     """Return the parts for the model, and for its constraints alone."""
     rows, splitting = arranged.rows.constraints, arranged.path.splitting
     solver = projector = _SOLVERS.get(arranged.form, Solver.CONIC)
-    if solver is Solver.CONIC and _is_polyhedral(arranged):
+    affine_rows = all(block.linearised.is_affine for block in rows.blocks)
+    convex = arranged.analysis.is_convex and solver in (Solver.CONIC, Solver.ADMM)
+    whole = convex and affine_rows and arranged.linearised.is_affine
+    if solver is Solver.CONIC and not whole and _is_polyhedral(arranged):
         cheap = work.newton_step(arranged, curvature=False) <= work.CHEAP_STEP
         projector = Solver.QP if cheap else projector
     elif splitting is not None and not arranged.rows.lifted and splitting.exact_projection:
         projector = Solver.PROX
-    affine_rows = all(block.linearised.is_affine for block in rows.blocks)
-    convex = arranged.analysis.is_convex and solver in (Solver.CONIC, Solver.ADMM)
-    whole = convex and affine_rows and arranged.linearised.is_affine
     method = _parts(solver, arranged, objective=True, whole=whole)
     if not options.accelerate:
         method = Method(solver, Hessian.NONE, Retraction.SLATER, Accelerator.NONE, whole)

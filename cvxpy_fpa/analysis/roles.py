@@ -11,9 +11,10 @@ import numpy as np
 
 from cvxpy_fpa import dcp, kinds
 from cvxpy_fpa.analysis.budgets import Balls, find_balls, find_budget
-from cvxpy_fpa.analysis.implied import Restriction
+from cvxpy_fpa.analysis.implied import Restriction, is_hermitian
 from cvxpy_fpa.analysis.parts import Parts, Splitter
 from cvxpy_fpa.analysis.pinned import find_pinned_rows
+from cvxpy_fpa.analysis.spellings import entries_of, interleaved
 from cvxpy_fpa.arrays import EPSILON
 from cvxpy_fpa.core.functions import Budget, ConcaveBudget
 from cvxpy_fpa.errors import DataError, ModelError, quote
@@ -49,6 +50,9 @@ class Item:
         Nonzero if the source bounds this multiple of ``norm(expr)`` by zero.
     gauge : Expression or None
         If the source is a cone on a nonaffine expression, the atom that measures that.
+    mirrored : bool
+        Whether the source equates Hermitian matrices. ``expr`` then has only the upper triangle,
+        since repeated rows leave multipliers undecided.
     """
 
     kind: str
@@ -61,6 +65,7 @@ class Item:
     balls: Balls | None = None
     pinned: float = 0.0
     gauge: cp.Expression | None = None
+    mirrored: bool = False
 
     def as_set(self) -> SetConstraint:
         return SetConstraint(self.kind, self.expr, self.label)
@@ -97,6 +102,9 @@ def assign_role(item: Item, splitter: Splitter) -> Item:
             # A huge bound does no harm on the side that leaves the origin feasible.
             offset = function.offset[np.isfinite(function.offset)]
             require_moderate(offset if item.kind == "equality" else offset[offset > 0], item.label)
+        if item.kind == "equality" and is_hermitian(item.expr, compiler):
+            upper = np.triu(np.ones(item.expr.shape))
+            item = replace(item, expr=cp.multiply(upper, item.expr), mirrored=True)
         return replace(
             item, role=Role.AFFINE if item.kind in ("inequality", "equality") else Role.SET
         )
@@ -150,10 +158,9 @@ def _with_infinite_bounds(item: Item, parts: Parts, splitter: Splitter) -> Item:
     if np.isinf(offset).all() or (offset == np.inf).any():
         constant = cp.Constant(np.where(offset == np.inf, 1.0, -1.0).reshape(item.expr.shape))
         return replace(item, expr=constant, role=Role.AFFINE)
-    raise DataError(
-        f"{item.label}, {quote(item.source)}, bounds some rows of a nonlinear expression by "
-        "infinity. Index the constraint so that only the finite rows remain."
-    )
+    bounded = np.isfinite(offset)
+    pieces = [(bounded, entries_of(item.expr, bounded)), (~bounded, -np.ones((~bounded).sum()))]
+    return assign_role(replace(item, expr=interleaved(pieces, item.expr.shape)), splitter)
 
 
 def domain_items(restrictions: list[Restriction], splitter: Splitter) -> Iterator[Item]:

@@ -14,7 +14,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.sum import Sum
 
 from cvxpy_fpa import compat, dcp, kinds
-from cvxpy_fpa.arrays import dense, unwrapped
+from cvxpy_fpa.arrays import Array, dense, unwrapped
 from cvxpy_fpa.oracles.constants import Constants
 from cvxpy_fpa.trees import is_subclass, rebuild
 
@@ -71,6 +71,9 @@ def respell(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | N
         return _written_out(node, args[0])
     if isinstance(node, kinds.min | kinds.max | kinds.sum_largest):
         return _of_whole_distances(node, args)
+    if isinstance(node, kinds.minimum | kinds.maximum):
+        if (finite := _without_infinities(node, args)) is not None:
+            return finite
     splittable = kinds.minimum | kinds.maximum | kinds.quad_form
     if not (power == 2 or is_sum_of_squares(node) or isinstance(node, splittable)):
         return None
@@ -81,6 +84,43 @@ def respell(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | N
     if isinstance(node, kinds.minimum | kinds.maximum):
         return _as_difference(node, args)
     return _split_form(*args) if isinstance(node, kinds.quad_form) else _expanded(node, args)
+
+
+def entries_of(expr: cp.Expression, mask: Array) -> cp.Expression:
+    """Return the entries that a flat mask picks, as a vector."""
+    return cp.vec(expr, order="C")[np.flatnonzero(mask)]
+
+
+def interleaved(pieces: list[tuple[Array, Any]], shape: tuple[int, ...]) -> cp.Expression:
+    """Return the expression that has each vector's entries at the places of its flat mask."""
+    places = np.concatenate([np.flatnonzero(mask) for mask, _ in pieces])
+    flat = cp.hstack([vector for _, vector in pieces])[np.argsort(places)]
+    return cp.reshape(flat, shape, order="C")
+
+
+def _without_infinities(extreme: cp.Expression, args: list[cp.Expression]) -> cp.Expression | None:
+    """Leave out of a maximum or a minimum the constant entries that can never be attained."""
+    idle = -np.inf if isinstance(extreme, kinds.maximum) else np.inf
+    if all(arg.is_constant() for arg in args):
+        return None
+    for k, arg in enumerate(args):
+        if not arg.is_constant() or arg.parameters():
+            continue
+        value = np.broadcast_to(dense(Constants().raw(arg)), extreme.shape).ravel()
+        if not (unused := value == idle).any():
+            continue
+        others = args[:k] + args[k + 1 :]
+        rest = others[0] if len(others) == 1 else _respelt(type(extreme)(*others))
+        rest = rest if rest.shape == extreme.shape else cp.broadcast_to(rest, extreme.shape)
+        if unused.all():
+            return rest
+        limited = _respelt(type(extreme)(entries_of(rest, ~unused), value[~unused]))
+        return interleaved([(~unused, limited), (unused, entries_of(rest, unused))], extreme.shape)
+    return None
+
+
+def _respelt(node: cp.Expression) -> cp.Expression:
+    return node if (better := respell(node, node.args)) is None else better
 
 
 def _with_scalar_setting(node: cp.Expression, arg: cp.Expression) -> cp.Expression | None:
@@ -137,8 +177,7 @@ def _written_out(perspective: cp.Expression, s: cp.Expression) -> cp.Expression:
 def _exact_even_power(base: cp.Expression, power: int) -> cp.Expression:
     """With ``approx=False`` CVXPY solves for both signs, yet takes the power for increasing."""
     if power == 2:
-        square = cp.square(base)
-        return square if (better := respell(square, [base])) is None else better
+        return _respelt(cp.square(base))
     return cp.power(base if base.is_nonneg() else cp.abs(base), power, approx=False)
 
 

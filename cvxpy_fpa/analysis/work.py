@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.analysis.arrangement import Arrangement
+from cvxpy_fpa.analysis.membership import is_unwritable
 from cvxpy_fpa.analysis.model import Analysis
 from cvxpy_fpa.analysis.parts import is_quadratic
 from cvxpy_fpa.analysis.path import Path
@@ -79,7 +80,8 @@ def conic_entries(arranged: Arrangement, solver: str) -> float:
     """Return the entries that the conic solver has to factorise for this arrangement."""
     parts, kinks = arranged.conic_parts, arranged.analysis.compositions.terms()
     parts = replace(parts, objective=[*parts.objective, *kinks])
-    affine = [arranged.compiler.function(i.expr) for i in arranged.analysis.with_role(Role.AFFINE)]
+    items = [i for i in arranged.analysis.with_role(Role.AFFINE) if i not in arranged.implicit]
+    affine = [arranged.compiler.function(item.expr) for item in items]
     return conic_size(parts, solver) + sum(f.jacobian_entries for f in affine)
 
 
@@ -122,6 +124,10 @@ def _is_quadratic_program(analysis: Analysis) -> bool:
     )
 
 
+def _is_small_and_convex(analysis: Analysis) -> bool:
+    return analysis.is_convex and whole_conic_entries(analysis, "CLARABEL") <= SPLITTING_PAYS
+
+
 def against_the_prox(analysis: Analysis, path: Path) -> str | None:
     """Return why a factorisation would beat the prox and its multipliers, if it would."""
     plan, size, function = path.plan, analysis.layout.size, analysis.compiler.function
@@ -131,6 +137,10 @@ def against_the_prox(analysis: Analysis, path: Path) -> str | None:
         # First-order steps are sure to win only with far more unknowns than rows.
         if affine > FEW_ROWS or whole_conic_entries(analysis, "CLARABEL") <= SMALL_PROGRAM:
             return "the model is a linear or convex quadratic program with general rows"
+    curved = any(item.role is Role.SET and item.kind != "inequality" for item in path.sets)
+    if affine and curved and _is_small_and_convex(analysis):
+        # On a cone's boundary the multipliers of the rows may be degenerate.
+        return "the model is convex and small, with general rows beside a cone"
     if affine > FEW_ROWS:
         equalities = [function(c.expr) for c in plan.left_constraints if c.kind == "equality"]
         entries = sum(product.entries for f in equalities for product in f.products)
@@ -144,8 +154,8 @@ def against_the_prox(analysis: Analysis, path: Path) -> str | None:
     rows = sum(f.size for f in functions)
     if analysis.objective.rough or analysis.compositions.cuts:
         # First-order steps are sure to win only on one budget, whose retraction has a closed form.
-        unsure = analysis.is_convex and (rows > 1 or any(item.budget is None for item in outside))
-        small = unsure and whole_conic_entries(analysis, "CLARABEL") <= SPLITTING_PAYS
+        unsure = rows > 1 or any(item.budget is None for item in outside)
+        small = unsure and _is_small_and_convex(analysis)
         return "the model is convex and small, with curved constraints" if small else None
     # Coupled rows are ill-conditioned, and each first-order step pays for all of them.
     sparse = all(sp.issparse(product.matrix) for f in functions for product in f.products)
@@ -194,6 +204,8 @@ def for_splitting(
         return None
     if dense_entries(analysis) >= pays:
         return "its data is large and dense"
+    if analysis.is_convex and any(is_unwritable(compiler.function(expr)) for expr in held):
+        return None  # ADMM needs the explicit matrix, and the conic solver only the expression
     return LARGE_AND_SPARSE if 10 * analysis.layout.size >= pays else None
 
 

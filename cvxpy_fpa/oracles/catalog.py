@@ -40,7 +40,7 @@ _REFUSED: dict[type, str] = {
     LogicExpression: "It needs booleans. minimum, maximum and 1 - x on [0, 1] are a relaxation.",
     SuppFuncAtom: "Write the support function in closed form, for example as a dual norm.",
     SymbolicQuadForm: "It is internal to CVXPY's reductions. Use quad_form.",
-    indicator: "Pass its constraints to the Problem.",
+    indicator: "Add it to an objective that is minimised, or subtract it from a maximised one.",
     PartialProblem: (
         "If the outer Problem optimises it in the same direction, move its variables, objective "
         "and constraints there."

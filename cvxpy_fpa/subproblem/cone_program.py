@@ -10,7 +10,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap
 
 from cvxpy_fpa import compat, kinds
 from cvxpy_fpa.arrays import Array, Point
@@ -105,7 +106,7 @@ class ConeProgram:
         rest = ConvexRows(None, 1, [term for term, form in forms.items() if form is None])
         self.objective = self._express(rest, np.array([self.cost_unit])) if rest.terms else None
 
-        sizes = self._row_sizes(lifted)
+        sizes = self._row_sizes(lifted) if lifted.size else np.empty(0)
         levels = [np.full(r.size, np.inf) if r.levels is None else r.levels for r in parts.lifted]
         sizes = np.clip(np.concatenate([np.empty(0), *levels]), _DEEPEST_CEILING**2 * sizes, sizes)
         entries = (sizes[rows], (rows, np.arange(rows.size)))
@@ -249,6 +250,8 @@ class ConeProgram:
             return self._compiler.layout.expression(node, self._z)
         if not args:
             return cp.Constant(self._compiler.stored(node)) if node.parameters() else None
+        if isinstance(node, Promote | kinds.broadcast_to) and self._is_long_sum(node):
+            return compat.with_args(node, [self._as_unknown(node.args[0], args[0])])
         if isinstance(node, kinds.power) and node.p.parameters():
             return cp.power(args[0], float(node.p.value))
         degree = _degree(node, args)
@@ -263,6 +266,18 @@ class ConeProgram:
             return size**2 * cp.huber(args[0] / size, float(node.M.value) / size)
         args = [arg / size if k < len(scaled) else arg for k, arg in enumerate(args)]
         return size**degree * compat.with_args(node, args)
+
+    def _is_long_sum(self, spread: cp.Expression) -> bool:
+        """Whether a broadcast repeats so many terms that the compiler kept them behind a node."""
+        inner, outer = map(self._compiler.function, (spread.args[0], spread))
+        return inner.is_affine and not inner.is_complex and outer.depth > inner.depth
+
+    def _as_unknown(self, written: cp.Expression, restated: cp.Expression) -> cp.Expression:
+        """Return a new unknown that equals an affine expression, and has its sign."""
+        size, unknown = self._size(written), cp.Variable(written.shape)
+        self.constraints.append(unknown == restated / size)
+        wrap = nonneg_wrap if written.is_nonneg() else nonpos_wrap if written.is_nonpos() else None
+        return size * (wrap(unknown) if wrap else unknown)
 
     def _restate_logarithm(self, node: cp.Expression, arg: cp.Expression) -> cp.Expression | None:
         of_matrix = isinstance(node, kinds.log_det)
