@@ -169,19 +169,6 @@ def panics_as_errors() -> Iterator[None]:
         raise cp.SolverError(str(error)) from error
 
 
-def solve_quadratic(
-    hessian: sp.csc_array,
-    cost: Array,
-    matrix: sp.csc_array,
-    offset: Array,
-    equalities: int,
-    options: dict[str, Any],
-) -> Any:
-    """Return Clarabel's result for rows ``matrix @ v <= offset``, the first of them equalities."""
-    form = ConeForm(cp.Variable(cost.size), None, [])
-    return form.solve(hessian, cost, matrix, offset, equalities, options)
-
-
 class ConeForm:
     """Minimise ``v @ hessian @ v / 2 + cost @ v`` with ``offset - matrix @ v`` in Clarabel's cones.
 

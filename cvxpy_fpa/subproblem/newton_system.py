@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix, ProxJacobian, dense
-from cvxpy_fpa.subproblem.signed_qp import solve_definite, solve_signed
+from cvxpy_fpa.arrays import Array, Matrix, ProxJacobian, dense, scale_columns, scale_rows
+from cvxpy_fpa.core.subproblem import SubproblemFailure
+from cvxpy_fpa.linalg import cholesky
+from cvxpy_fpa.subproblem.qp import Program, minimise
+
+NARROW_SHARE = 0.8  # of the soft rows: with fewer columns, eliminating those rows pays
+DENSE_ROWS = 200  # up to here a dense factorisation beats sparse algebra's overhead
+DENSE_GROUP_ENTRIES = 5000  # and up to here a dense matrix of the groups does
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,11 @@ class System:
             hessian = (hessian + sp.diags_array(self.extra)).tocsr()
         else:
             hessian[np.diag_indices(self.extra.size)] += self.extra
-        return solve_signed(hessian, self.residuals, floor)
+        with suppress(np.linalg.LinAlgError):
+            direction = cholesky(hessian)(self.residuals)
+            if (direction >= floor).all():
+                return direction
+        return _minimise_above(hessian, self.residuals, floor)
 
 
 @dataclass(frozen=True)
@@ -39,11 +50,15 @@ class NarrowSystem:
     hard: int
 
     def solve(self, floor: Array) -> Array:
+        """Return the Newton direction, with the soft rows eliminated by Woodbury's identity."""
         hard, soft = np.split(self.factor, [self.hard])
         of_hard, of_soft = np.split(self.residuals, [self.hard])
         gram = soft.T @ soft
         gram[np.diag_indices_from(gram)] += 1
-        solved = solve_definite(gram, np.column_stack([of_soft @ soft, hard.T]))
+        try:
+            solved = cholesky(gram)(np.column_stack([of_soft @ soft, hard.T]))
+        except np.linalg.LinAlgError as error:
+            raise SubproblemFailure("the multipliers' Newton system is singular") from error
         free, response = solved[:, 0], solved[:, 1:]
         reduced = System(hard @ response, self.extra[: self.hard], of_hard - hard @ free)
         direction = reduced.solve(floor[: self.hard])
@@ -61,7 +76,7 @@ def newton_system(
         support = np.flatnonzero(diagonal)
         factor = matrix.take(support, axis=1)
         factor *= np.sqrt(np.abs(diagonal[support]))
-        if jacobian.labels is None and 1 < support.size < 0.8 * soft:
+        if jacobian.labels is None and 1 < support.size < NARROW_SHARE * soft:
             return NarrowSystem(factor, extra, residuals, extra.size - soft)
         hessian = factor @ factor.T
     if jacobian.labels is not None and jacobian.left is not None and jacobian.right is not None:
@@ -69,7 +84,27 @@ def newton_system(
         left = _group_sums(matrix, jacobian.left, jacobian.labels, used)
         right = _group_sums(matrix, jacobian.right * step, jacobian.labels, used)
         hessian = hessian + left @ right.T
-    return System(hessian if hessian.shape[0] > 200 else dense(hessian), extra, residuals)
+    return System(hessian if hessian.shape[0] > DENSE_ROWS else dense(hessian), extra, residuals)
+
+
+def _minimise_above(hessian: Matrix, gradient: Array, floor: Array) -> Array:
+    """Minimise ``d @ hessian @ d / 2 - gradient @ d`` subject to ``d >= floor``."""
+    jacobi = hessian.diagonal() ** -0.5
+    hessian = scale_rows(scale_columns(hessian, jacobi), jacobi)
+    size = np.abs(jacobi * gradient).max() or 1.0
+    units, none = size * jacobi, np.zeros(0)
+    program = Program(
+        hessian,
+        slope=-jacobi * gradient / size,
+        matrix=hessian[:0],
+        values=none,
+        equality=none.astype(bool),
+        rounding=none,
+        lower=floor / units,
+        upper=np.full(floor.size, np.inf),
+    )
+    optimum = minimise(program)
+    return np.where(optimum.d > program.lower, units * optimum.d, floor)
 
 
 def _group_sums(matrix: Matrix, weights: Array, labels: Array, used: Array) -> Matrix:
@@ -77,7 +112,7 @@ def _group_sums(matrix: Matrix, weights: Array, labels: Array, used: Array) -> M
     columns = np.flatnonzero(used)
     _, groups = np.unique(labels[columns], return_inverse=True)
     shape = (labels.size, int(groups.max(initial=0)) + 1)
-    if shape[0] * shape[1] > 5000 or sp.issparse(matrix):
+    if shape[0] * shape[1] > DENSE_GROUP_ENTRIES or sp.issparse(matrix):
         return matrix @ sp.csc_array((weights[columns], (columns, groups)), shape=shape)
     spread = np.zeros(shape)
     spread[columns, groups] = weights[columns]

@@ -26,8 +26,8 @@ from cvxpy_fpa.core.subproblem import (
     Slacks,
     SubproblemFailure,
 )
-from cvxpy_fpa.subproblem.active_set import ActiveSet, Optimum, Program, minimise
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
+from cvxpy_fpa.subproblem.qp import ActiveSet, Optimum, Program, minimise
 
 DENSE_ORDER = 500  # unknowns and rows, up to which dense algebra beats sparse algebra's overhead
 LEAST_CURVATURE = 1e-14  # share of the Hessian's diagonal that rounding leaves no meaning below

@@ -6,9 +6,8 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core.subproblem import SubproblemFailure
-from cvxpy_fpa.subproblem.active_set import Program, minimise
+from cvxpy_fpa.subproblem.qp import Program, minimise
 
 
 def random_program(rng, form, degenerate):
@@ -40,7 +39,7 @@ def reference(program):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_minimiser_and_its_multipliers(seed, form, degenerate):
     program = random_program(np.random.default_rng(seed), form, degenerate)
-    found = minimise(program, None, Clock())
+    found = minimise(program)
     d, rows = found.d, program.matrix @ found.d + program.values
     gradient = program.hessian @ d + program.slope
     assert (gradient + program.slope) @ d / 2 == pytest.approx(reference(program), abs=1e-5)
@@ -48,7 +47,7 @@ def test_the_minimiser_and_its_multipliers(seed, form, degenerate):
     assert (program.lower <= d).all() and (d <= program.upper).all()
     assert_allclose(gradient + found.multipliers @ program.matrix + found.at_bounds, 0, atol=1e-6)
     assert (found.multipliers[~program.equality] >= 0).all()
-    assert_allclose(minimise(program, found.active, Clock()).d, d, atol=1e-6)
+    assert_allclose(minimise(program, found.active).d, d, atol=1e-6)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
@@ -56,4 +55,4 @@ def test_contradictory_rows_are_a_failure(form):
     rows, free = np.array([[1.0, 1], [-1, -1]]), np.full(2, np.inf)
     data = (np.ones(2), np.zeros(2, bool), np.zeros(2), -free, free)
     with pytest.raises(SubproblemFailure):
-        minimise(Program(form(np.eye(2)), np.zeros(2), form(rows), *data), None, Clock())
+        minimise(Program(form(np.eye(2)), np.zeros(2), form(rows), *data))
