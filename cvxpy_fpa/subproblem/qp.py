@@ -22,7 +22,7 @@ from cvxpy_fpa.core.subproblem import SubproblemFailure
 from cvxpy_fpa.linalg import solve_kkt
 
 RELATIVE_TOLERANCE = 1e-11  # of each optimality condition, against the terms that cancel in it
-DEGENERATE_TOLERANCE = 3e-13  # for a library's active set, whose ties rounding has broken
+DEGENERATE_TOLERANCE = 3e-13  # at a degenerate vertex, zeros hold the rounding of other unknowns
 POLISHING_ROUNDS = 10  # that many sparse solves cost about as much as PIQP
 FEW_CHANGES = 5  # more changes of the active set than this must become fewer in each round
 UNPOLISHED_VIOLATION = 1e-6  # a library's answer that breaks a row by more is a failure
@@ -82,13 +82,12 @@ def minimise(
     guess = _completed(program, guess)
     sparse = sp.issparse(program.hessian)
     # DAQP corrects a guess faster than polishing does, but PIQP has no warm start.
-    if optimum := _polish(program, guess, POLISHING_ROUNDS if sparse else 1, EPSILON):
+    if optimum := _polish(program, guess, POLISHING_ROUNDS if sparse else 1):
         return optimum
     if sparse and clock is not None:
         clock.check()
     found = _by_piqp(program) if sparse else _by_daqp(program, guess)
-    active = _completed(program, found.active)
-    polished = _polish(program, active, POLISHING_ROUNDS, DEGENERATE_TOLERANCE)
+    polished = _polish(program, _completed(program, found.active), POLISHING_ROUNDS)
     return polished or _with_error(program, found)
 
 
@@ -151,13 +150,14 @@ def _by_piqp(program: Program) -> Optimum:
     return Optimum(result.x.copy(), unit * multipliers, unit * at_bounds, ActiveSet(rows, sides))
 
 
-def _polish(program: Program, active: ActiveSet, rounds: int, tolerance: float) -> Optimum | None:
+def _polish(program: Program, active: ActiveSet, rounds: int) -> Optimum | None:
     """Return the exact minimiser if its active set is near this one.
 
-    Each unknown may be off by ``tolerance`` times the largest, or times one if that is more.
+    The tolerance grows with each round, against cycling (Gill, Murray, Saunders and Wright, 1989).
     """
     before = np.inf
-    for _ in range(rounds):
+    for k in range(rounds):
+        tolerance = EPSILON * (DEGENERATE_TOLERANCE / EPSILON) ** (k / (POLISHING_ROUNDS - 1))
         try:
             found = _minimise_on(program, active)
             active = _corrected(program, found, tolerance)
@@ -203,6 +203,7 @@ def _corrected(program: Program, found: Optimum, tolerance: float) -> ActiveSet:
         negative &= multipliers * (magnitudes @ (1 / gradient_error)) < -1
     leaving = (lower < upper) & (sides * at_bounds < -gradient_error)
     settled = not (violated.any() or crossed.any() or negative.any() or leaving.any())
+    row_error += DEGENERATE_TOLERANCE * size.max(initial=1.0)
     if settled and not (np.abs(residuals) <= row_error)[rows].all():
         raise np.linalg.LinAlgError("the active rows contradict each other")
     return ActiveSet((rows | violated) & ~negative, np.where(leaving, 0, sides + crossed))
