@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dpotrs
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy CSR array
@@ -64,12 +63,6 @@ class ProxJacobian:
 def norm(vector: Array) -> float:
     """Return the Euclidean norm of a real vector, without ``np.linalg.norm``'s overhead."""
     return float(np.sqrt(vector @ vector))
-
-
-def cholesky_solve(matrix: Array, rhs: Array) -> Array:
-    """Solve a positive definite system, or raise ``LinAlgError``."""
-    # SciPy's wheels have a BLAS of their own. Its threads fight NumPy's if it factorises.
-    return dpotrs(np.linalg.cholesky(matrix).T, rhs)[0]
 
 
 def dense(matrix: Matrix) -> Array:

@@ -31,7 +31,7 @@ def test_layers_form_no_cycle():
 def test_the_core_knows_only_arrays():
     used = {name for file in (PACKAGE / "core").glob("*.py") for name in imports(file)}
     own = {name.split(".")[1] for name in used if name.startswith("cvxpy_fpa.")}
-    assert own == {"core", "arrays", "clock"}
+    assert own == {"core", "arrays", "clock", "linalg"}
     assert "cvxpy" not in {name.split(".")[0] for name in used}
 
 

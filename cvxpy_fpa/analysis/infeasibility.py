@@ -12,16 +12,15 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cvxpy_fpa import compat, kinds
 from cvxpy_fpa.analysis.model import Analysis
 from cvxpy_fpa.analysis.roles import Item, real_rows
-from cvxpy_fpa.arrays import EPSILON, Array, Point, dense, norm
+from cvxpy_fpa.arrays import Array, Point, dense, norm
 from cvxpy_fpa.clock import Clock, OutOfTime, watching
 from cvxpy_fpa.core.functions import SquaresBudget
+from cvxpy_fpa.linalg import iterative_least_squares, least_squares
 from cvxpy_fpa.oracles import Function, Term
 from cvxpy_fpa.subproblem.cone_program import ConeProgram, ConicParts, ConvexRows
 from cvxpy_fpa.subproblem.cone_size import conic_size
@@ -154,16 +153,15 @@ def _is_out_of_reach(budget: SquaresBudget, size: int, clock: Clock) -> bool:
     def adjoint(vector: Array) -> Array:
         return scale * residual.pullback(origin, root * vector)
 
-    operator = LinearOperator((offset.size, size), forward, adjoint, dtype=float)
     direct = _is_explicit(residual) and offset.size * size <= DIRECT_ENTRIES
     ray = offset
     for attempt in range(4):
         if attempt and direct:
             matrix = root[:, None] * dense(residual.matrix()) * scale
-            move = scipy.linalg.lstsq(matrix, ray, cond=10 * EPSILON, lapack_driver="gelsy")[0]
+            move = least_squares(matrix, ray)
         else:
             steps = 50 if direct else 1000
-            move = lsqr(operator, ray, 0, 0, radius / norm(ray), conlim=0, iter_lim=steps)[0]
+            move, _ = iterative_least_squares(forward, adjoint, ray, size, steps, radius)
         ray = ray - forward(move)
         if norm(ray) <= radius:
             return False

@@ -8,12 +8,17 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dpotrf
-from scipy.sparse.linalg import splu
 
 from cvxpy_fpa.arrays import Array, Matrix, dense, row_norms, scale_columns, scale_rows
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.subproblem import Face
+from cvxpy_fpa.linalg import is_semidefinite
+
+ZERO_EIGENVALUE = 1e-14  # a smaller share of the largest is rounding
+FLAT = 1e-9  # curvature below this share of the largest has no certain sign
+DEPENDENT = 1e-10  # a singular value of unit normals below this is a repeated constraint
+LONGEST_NORMAL = 40  # entries; the square of a longer one would fill a sparse Hessian
+AUGMENTATIONS = (1.0, 1e2, 1e4, 1e6)  # weights of the active normals; more would cost accuracy
+SHIFTS = (1e-3, 1e-2, 1e-1)  # shares of Gershgorin's diagonal shift that are tried first
 
 
 def convexify(hessian: Matrix, face: Face, sizes: Array) -> Matrix | None:
@@ -22,7 +27,7 @@ def convexify(hessian: Matrix, face: Face, sizes: Array) -> Matrix | None:
     entries = scaled.data if sp.issparse(scaled) else scaled
     if not entries.any() or not np.isfinite(entries).all():
         return None
-    if _is_semidefinite(scaled):
+    if is_semidefinite(scaled):
         return hessian
     convex = (_augmented if sp.issparse(scaled) else _projected)(scaled, face, sizes)
     return scale_rows(scale_columns(convex, 1 / sizes), 1 / sizes)
@@ -33,13 +38,13 @@ def least_curvature(hessian: Matrix, face: Face, sizes: Array) -> tuple[int, Arr
     scaled = scale_rows(scale_columns(hessian, sizes), sizes)
     if sp.issparse(scaled):
         largest = abs(scaled).max()
-        penalised = scaled + tuned.AUGMENTATIONS[-1] * largest * _normal_gram(face, sizes)
-        return int(bool(largest) and _is_semidefinite(penalised)), None
+        penalised = scaled + AUGMENTATIONS[-1] * largest * _normal_gram(face, sizes)
+        return int(bool(largest) and is_semidefinite(penalised)), None
     tangents, _ = _bases(face, sizes)
     if not tangents.size:
         return 1, None
     values, vectors = np.linalg.eigh(tangents.T @ scaled @ tangents)
-    clear = tuned.FLAT * np.abs(scaled).max()
+    clear = FLAT * np.abs(scaled).max()
     if values[0] < -clear:
         return -1, sizes * (tangents @ vectors[:, 0])
     return int(values[0] > clear), None
@@ -52,24 +57,8 @@ def factor(hessian: Array) -> Array | None:
         return None
     scale = np.sqrt(np.where(diagonal > 0, diagonal, np.abs(hessian).max()))
     values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
-    keep = values > tuned.DEFINITE * np.abs(values).max()
+    keep = values > ZERO_EIGENVALUE * np.abs(values).max()
     return (vectors[:, keep] * np.sqrt(values[keep])).T * scale if keep.any() else None
-
-
-def _is_semidefinite(matrix: Matrix) -> bool:
-    """Try a Cholesky factorisation, with each diagonal entry raised by its rounding error."""
-    diagonal = matrix.diagonal()
-    if diagonal.min() < 0:
-        return False
-    lift = tuned.DEFINITE * (diagonal + tuned.DEFINITE * diagonal.max()) + np.finfo(float).tiny
-    if not sp.issparse(matrix):
-        return dpotrf(matrix + np.diag(lift))[1] == 0
-    try:
-        lifted = sp.csc_array(matrix + sp.diags_array(lift))
-        factors = splu(lifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    return bool((factors.U.diagonal() > 0).all() and (factors.perm_r == factors.perm_c).all())
 
 
 def _bases(face: Face, sizes: Array) -> tuple[Array, Array]:
@@ -79,7 +68,7 @@ def _bases(face: Face, sizes: Array) -> tuple[Array, Array]:
     if not normals.size or not np.isfinite(normals).all():
         return identity[:, free], identity[:, ~free]
     _, values, right = np.linalg.svd(normals / row_norms(normals)[:, None])
-    rank, basis = np.count_nonzero(values > tuned.DEPENDENT), identity[:, free] @ right.T
+    rank, basis = np.count_nonzero(values > DEPENDENT), identity[:, free] @ right.T
     return basis[:, rank:], np.hstack([basis[:, :rank], identity[:, ~free]])
 
 
@@ -97,7 +86,7 @@ def _projected(hessian: Array, face: Face, sizes: Array) -> Array:
 def _normal_gram(face: Face, sizes: Array) -> Matrix:
     """Return ``A.T @ A`` for the face's unit normals, without the few that would make it dense."""
     normals = scale_columns(sp.csr_array(face.normals), sizes)
-    normals = normals[np.flatnonzero(np.diff(normals.indptr) <= tuned.SPARSE_ENTRIES)]
+    normals = normals[np.flatnonzero(np.diff(normals.indptr) <= LONGEST_NORMAL)]
     normals = scale_rows(normals, 1 / row_norms(normals))
     return normals.T @ normals + sp.diags_array(face.fixed.astype(float))
 
@@ -105,14 +94,14 @@ def _normal_gram(face: Face, sizes: Array) -> Matrix:
 def _augmented(hessian: Matrix, face: Face, sizes: Array) -> Matrix:
     """Add the augmented Lagrangian's term, which vanishes along the face. Failing that, shift."""
     largest, gram = abs(hessian).max(), _normal_gram(face, sizes)
-    for weight in tuned.AUGMENTATIONS if gram.nnz else ():
-        if _is_semidefinite(augmented := hessian + weight * largest * gram):
+    for weight in AUGMENTATIONS if gram.nnz else ():
+        if is_semidefinite(augmented := hessian + weight * largest * gram):
             return augmented
     # Gershgorin's shift always does, and is exact for the rows that stand alone.
     diagonal = hessian.diagonal()
     shift = np.maximum(abs(hessian) @ np.ones(sizes.size) - np.abs(diagonal) - diagonal, 0)
-    for share in tuned.SHIFTS:
-        shifted = hessian + tuned.AUGMENTATIONS[1] * largest * gram + sp.diags_array(share * shift)
-        if _is_semidefinite(shifted):
+    for share in SHIFTS:
+        shifted = hessian + AUGMENTATIONS[1] * largest * gram + sp.diags_array(share * shift)
+        if is_semidefinite(shifted):
             return shifted
     return hessian + sp.diags_array(shift)

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
-from scipy.sparse.linalg import LinearOperator, lsqr
 
-from cvxpy_fpa.arrays import Array, Point, cholesky_solve, dense, norm
+from cvxpy_fpa.arrays import Array, Point, dense, norm
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import SquaresBudget
+from cvxpy_fpa.linalg import cholesky, iterative_least_squares, least_squares
+
+DEPTH = 0.3  # the residual that is aimed at, as a share of the budget's radius
+LSQR_TOLERANCE, LSQR_STEPS = 1e-9, 2000  # for a map that cannot be factorised
+DIRECT_ENTRIES = 2e7  # the largest matrix that is factorised if LSQR is slow
 
 
 def fit_residual(budget: SquaresBudget, start: Point, clock: Clock) -> Point:
     """Return a point with a small residual."""
     residual, root = budget.residual, np.sqrt(budget.weights)
-    target = tuned.BUDGET_DEPTH * np.sqrt(max(budget.level, 0.0))
+    target = DEPTH * np.sqrt(max(budget.level, 0.0))
     rhs = -root * residual.value(start)
     if norm(rhs) <= target:
         return start
@@ -33,20 +35,21 @@ def fit_residual(budget: SquaresBudget, start: Point, clock: Clock) -> Point:
         return size * scale * residual.pullback(start, root * vector)
 
     shape = (residual.size, start.z.size)
-    operator = LinearOperator(shape, matvec=forward, rmatvec=adjoint, dtype=float)
     explicit = not any(product.matrix_free for product in residual.products)
-    direct = explicit and shape[0] * shape[1] <= tuned.DIRECT_ENTRIES
-    limit = max(20, min(shape) // 4) if direct else tuned.LSQR_STEPS
-    move = lsqr(operator, rhs, atol=1e-9, btol=target / norm(rhs), conlim=0, iter_lim=limit)[0]
+    direct = explicit and shape[0] * shape[1] <= DIRECT_ENTRIES
+    # So many steps cost about as much as the factorisation.
+    steps = max(20, min(shape) // 4) if direct else LSQR_STEPS
+    move, _ = iterative_least_squares(
+        forward, adjoint, rhs, start.z.size, steps, target, LSQR_TOLERANCE
+    )
     point = Point(start.z + size * scale * move)
     if budget.value(point)[0] < 0 or not direct:
         return point
 
     matrix = root[:, None] * dense(residual.matrix()) * scale
     wide = shape[0] < shape[1]
-    move = _damped_solution(matrix, rhs, target) if wide else None
-    if move is None:
-        move = scipy.linalg.lstsq(matrix, rhs, cond=1e-13, lapack_driver="gelsy")[0]
+    damped = _damped_solution(matrix, rhs, target) if wide else None
+    move = least_squares(matrix, rhs) if damped is None else damped
     return Point(start.z + scale * move)
 
 
@@ -55,7 +58,7 @@ def _damped_solution(matrix: Array, rhs: Array, target: float) -> Array | None:
     gram = matrix @ matrix.T
     gram[np.diag_indices_from(gram)] *= 1 + 1e-12
     try:
-        move = cholesky_solve(gram, rhs) @ matrix
+        move = cholesky(gram)(rhs) @ matrix
     except np.linalg.LinAlgError:
         return None
     return move if norm(matrix @ move - rhs) <= target else None

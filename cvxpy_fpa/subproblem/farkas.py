@@ -12,16 +12,18 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsqr, splu
 
 from cvxpy_fpa.arrays import Array, Matrix, norm
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.compat import ConeForm
 from cvxpy_fpa.compat_reductions import Cone, cones_of
+from cvxpy_fpa.linalg import iterative_least_squares, solve_kkt
 
 ROUNDING = 1e-14  # a sum this small, against its terms, is zero
 MARGIN = 1e-10  # a strict inequality must hold by this much, which rounding cannot fake
-REFINEMENTS = 12
+REFINEMENTS = 12  # of a ray; one that is nearly right needs two or three
+VANISHING = 0.1  # an entry that a refinement shrinks to this share should be zero
+SCALING_STEPS, SCALING_TOLERANCE = 200, 1e-8  # of LSQR; a rough scaling serves as well
 
 
 def find_ray(form: ConeForm, options: dict[str, Any], clock: Clock) -> Array | None:
@@ -47,7 +49,7 @@ def find_ray(form: ConeForm, options: dict[str, Any], clock: Clock) -> Array | N
 
 
 def column_units(matrix: Matrix, offset: Array, blocks: Array) -> Array:
-    """Return the columns' scaling of Curtis and Reid, in which the offsets are near one.
+    """Return the columns' scaling of Curtis and Reid (1972), in which the offsets are near one.
 
     Rows with the same entry in ``blocks`` share a scale.
     """
@@ -59,8 +61,10 @@ def column_units(matrix: Matrix, offset: Array, blocks: Array) -> Array:
     incidence = sp.hstack([in_row, in_column[:, :-1]], format="csr")
     weights = 1 / np.sqrt(np.maximum(incidence.sum(axis=0), 1))
     system, logarithms = incidence @ sp.diags_array(weights), np.log(np.abs(entries.data))
-    fit = weights * lsqr(system, -logarithms, atol=1e-8, btol=1e-8, iter_lim=200)[0]
-    return np.exp(fit[size:])
+    fit, _ = iterative_least_squares(
+        system.dot, system.T.dot, -logarithms, weights.size, SCALING_STEPS, 0.0, SCALING_TOLERANCE
+    )
+    return np.exp(weights * fit)[size:]
 
 
 def refine_ray(
@@ -83,20 +87,20 @@ def refine_ray(
         clock.check()
         # An interior-point method leaves no exact zeros. The entries that should be zero are
         # those that the least relative correction all but removes (Tapia's indicator).
-        factors = 1 - _least_norm_solution(terms, sums)
-        ray = np.where(np.abs(factors) < 0.1, 0.0, factors * ray)
+        try:
+            factors = 1 - _least_norm_solution(terms, sums)
+        except np.linalg.LinAlgError:
+            return None
+        ray = np.where(np.abs(factors) < VANISHING, 0.0, factors * ray)
     return None
 
 
 def _least_norm_solution(matrix: Matrix, rhs: Array) -> Array:
-    """Solve a system of any rank, through a damped augmented system."""
-    rows, columns = matrix.shape
-    first, second = (ROUNDING * sp.eye_array(size) for size in (columns, rows))
-    system = sp.block_array([[first, matrix.T], [matrix, -second]], format="csc")
-    try:
-        return splu(system).solve(np.concatenate([np.zeros(columns), rhs]))[:columns]
-    except RuntimeError:  # singular to rounding
-        return np.full(columns, np.nan)
+    """Solve a consistent system of any rank."""
+    columns = matrix.shape[1]
+    # A small Hessian lets the regularisation hide only singular values that are rounding.
+    hessian = ROUNDING * sp.eye_array(columns)
+    return solve_kkt(hessian, matrix, np.concatenate([np.zeros(columns), rhs]))[:columns]
 
 
 def _blocks(cones: Sequence[Cone]) -> Array:

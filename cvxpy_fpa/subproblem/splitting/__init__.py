@@ -1,1 +1,1 @@
-"""The subproblem by splitting: ADMM over the prox catalogue, with an active-set finish."""
+"""The subproblem by splitting: ADMM over the prox catalogue, with polishing."""

@@ -1,4 +1,7 @@
-"""Over-relaxed ADMM in its primal-dual form, with a penalty for each block."""
+"""Over-relaxed ADMM (Eckstein and Bertsekas, 1992), with a penalty for each block.
+
+It is written in its primal-dual form, so the linear system may be replaced by a larger one.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.subproblem.splitting.anderson import Anderson
+from cvxpy_fpa.linalg import SPARSE_ENTRY_COST, LinearMap
 from cvxpy_fpa.subproblem.splitting.program import Program, Quadratic
-from cvxpy_fpa.subproblem.splitting.system import Solve, System
+from cvxpy_fpa.subproblem.splitting.system import System
+
+RELAXATION = 1.8  # any value below two converges, and faster near it
+ITERATION_OVERHEAD = 1.5e5  # Python's share of an iteration, in matrix entries read
+
+DAMPING, DAMPING_GROWTH = 1e-6, 1e2  # keeps the system definite; its growth if it does not
+REUSE_RANGE = 4  # factors are kept while their diagonal is at most this much too large
+
+REVIEW_INTERVAL = 10  # the fewest iterations between two changes of the penalties
+REVIEW_GROWTH = 1.5  # the run grows this much between two changes, so that they settle
+ADOPTED_INTERVAL = 15  # the most iterations before a new program's penalties are reviewed
+LEAST_MOVE = 1e-3  # share of the mean move that a block at rest is credited with
+BALANCE_POWER, BALANCE_RANGE = 0.25, 100  # of the primal error over the dual; the most it counts
+PENALTY_BIAS = 1.5  # too stiff a penalty costs less than too soft a one
+LARGE_CHANGE = 2  # a penalty that twice moves one way by this factor is reviewed again at once
+LEAST_CHANGE = 1.5  # a smaller change of the penalties does not pay for new factors
+PENALTY_RANGE = 1e10  # the most that a penalty changes in all
 
 
 class Iterate(NamedTuple):
@@ -48,27 +66,23 @@ class ADMM:
             self.weights[rows] = objective / levelled.size / levelled
         self._trend = np.zeros(stack.rows)
         self._first_weights = self.weights.copy()
-        self._damping = tuned.SPLITTING_DAMPING * objective / units.size / units**2
-        self.cost = tuned.ITERATION_OVERHEAD + self.system.solve_cost + 2 * stack.dense.size
-        self.cost += tuned.SPARSE_READ * (2 * stack.sparse.nnz + 5 * stack.rows)
+        self._damping = DAMPING * objective / units.size / units**2
+        self.cost = ITERATION_OVERHEAD + self.system.solve_cost + 2 * stack.dense.size
+        self.cost += SPARSE_ENTRY_COST * (2 * stack.sparse.nnz + 5 * stack.rows)
         self.cost += sum(block.function.cost for block in program.blocks)
-        self.count, self._next_review = 0, tuned.CHECK_EVERY
-        self._solve: Solve | None = None
+        self.count, self._next_review = 0, REVIEW_INTERVAL
+        self._solve: LinearMap | None = None
         self._factored = np.zeros(units.size)
         self._mark: Iterate | None = None
-        self._relaxation = np.full(units.size + 2 * stack.rows, tuned.RELAXATION)
+        self._relaxation = np.full(units.size + 2 * stack.rows, RELAXATION)
         # An equality's prox is a reflection, which over-relaxation would keep ringing.
         self._unpacked(self._relaxation)[2][program.equalities] = 1.0
-        mixing = tuned.ANDERSON_MEMORY * (units.size + 4 * stack.rows) * tuned.SPARSE_READ / 4
-        self._mixes = mixing <= tuned.ANDERSON_SHARE * self.cost
-        self._mixed: tuple[Quadratic, Solve, Anderson] | None = None
         self.restart(x, np.zeros(stack.rows))
 
     def restart(self, x: Array, y: Array, z: Array | None = None) -> None:
         """Go on from another point and other multipliers, and their copies if these are known."""
         image, self._steps = self.program.image(x), 1 / self.weights
         self._state = np.concatenate([x, image, (image if z is None else z) + y * self._steps])
-        self._mixed = None
 
     def _unpacked(self, state: Array) -> tuple[Array, Array, Array]:
         """Return views of the point, of its rows, and of the proxes' argument."""
@@ -85,7 +99,7 @@ class ADMM:
                 y[mine], self.margins[k] = last.y[theirs], other.margins[k]
                 self.weights[mine] *= other.weights[theirs][0] / other._first_weights[theirs][0]
         self.count = other.count
-        self._next_review = min(other._next_review, self.count + tuned.STALE_AFTER)
+        self._next_review = min(other._next_review, self.count + ADOPTED_INTERVAL)
         self.restart(x, y)
 
     def look(self) -> Iterate:
@@ -97,17 +111,14 @@ class ADMM:
     def run(self, quadratic: Quadratic, count: int) -> Iterate:
         """Take some iterations, and return the last."""
         program, solve = self.program, self._solver(quadratic.curvature)
-        same_map = self._mixed and self._mixed[0] is quadratic and self._mixed[1] is solve
-        if self._mixes and not same_map:
-            self._mixed = quadratic, solve, Anderson(self._state.size, np.sqrt(self.weights))
         for left in reversed(range(count)):
             x, image, v = self._unpacked(self._state)
             z = self._prox(v)
-            force = image + v
-            force -= z
-            force -= z
-            force *= self.weights
-            ahead = x - solve(quadratic.gradient(x) + program.stack.adjoint(force))
+            residual = image + v
+            residual -= z
+            residual -= z
+            residual *= self.weights
+            ahead = x - solve(quadratic.gradient(x) + program.stack.adjoint(residual))
             there = program.image(ahead)
             if not left:
                 last = Iterate(ahead, there, z, self.weights * (v - z), self.margins.copy())
@@ -118,7 +129,7 @@ class ADMM:
                 np.subtract(new, old, out=part)
             change *= self._relaxation
             change += self._state
-            self._state = self._mixed[2](self._state, change) if self._mixed else change
+            self._state = change
         self.count += count
         return last
 
@@ -129,23 +140,24 @@ class ADMM:
         """
         if self.count < self._next_review:
             return
-        self._next_review = max(self.count + tuned.CHECK_EVERY, int(tuned.NEXT_REVIEW * self.count))
+        self._next_review = max(self.count + REVIEW_INTERVAL, int(REVIEW_GROWTH * self.count))
         mark, self._mark = self._mark, now
         moved = Iterate(*map(np.subtract, now, mark)) if mark else now
-        primal, dual = self.system.felt(moved.x, moved.z, self.weights), moved.y**2 / self.weights
-        shared = tuned.SHARED_MOVE * (primal.sum() + dual.sum()) / max(primal.size, 1)
-        balance = np.clip(balance, 1 / tuned.BALANCE_RANGE, tuned.BALANCE_RANGE)
-        factors, tilt = np.ones(primal.size), tuned.PENALTY_BIAS * balance**tuned.ERROR_BALANCE
+        primal = self.system.row_shares(moved.x, moved.z, self.weights)
+        dual = moved.y**2 / self.weights
+        shared = LEAST_MOVE * (primal.sum() + dual.sum()) / max(primal.size, 1)
+        balance = np.clip(balance, 1 / BALANCE_RANGE, BALANCE_RANGE)
+        factors, tilt = np.ones(primal.size), PENALTY_BIAS * balance**BALANCE_POWER
         for _, rows, _ in self.program.blocks if shared > 0 else ():
             ratio = np.sqrt((dual[rows].mean() + shared) / (primal[rows].mean() + shared))
-            factors[rows] = (tilt * ratio) ** tuned.PENALTY_SMOOTHING
+            factors[rows] = np.sqrt(tilt * ratio)  # half way, on a logarithmic scale
         room = self._first_weights / self.weights
-        factors = np.clip(factors, room / tuned.PENALTY_RANGE, room * tuned.PENALTY_RANGE)
-        far = np.sign(np.log(factors)) * (np.abs(np.log(factors)) > np.log(tuned.FAR_OFF))
+        factors = np.clip(factors, room / PENALTY_RANGE, room * PENALTY_RANGE)
+        far = np.sign(np.log(factors)) * (np.abs(np.log(factors)) > np.log(LARGE_CHANGE))
         if (far * self._trend > 0).any():
-            self._next_review = self.count + tuned.CHECK_EVERY
+            self._next_review = self.count + REVIEW_INTERVAL
         self._trend = far
-        if np.abs(np.log(factors)).max(initial=0) > np.log(tuned.WORTH_REFACTORING):
+        if np.abs(np.log(factors)).max(initial=0) > np.log(LEAST_CHANGE):
             self.weights, self._solve = self.weights * factors, None
             self._damping = self._damping * min(1.0, factors.max())
             self.restart(now.x, now.y, now.z)
@@ -156,10 +168,10 @@ class ADMM:
             z[rows] = function.prox(v[rows], self._steps[rows], margin)
         return z
 
-    def _solver(self, curvature: Array) -> Solve:
+    def _solver(self, curvature: Array) -> LinearMap:
         """Any diagonal above the curvature serves, so a new step size seldom needs new factors."""
-        wanted = curvature + self._damping
-        fits = (curvature <= self._factored).all() and (self._factored <= 4 * wanted).all()
+        largest = REUSE_RANGE * (curvature + self._damping)
+        fits = (curvature <= self._factored).all() and (self._factored <= largest).all()
         while self._solve is None or not fits:
             self._factored = curvature + self._damping
             try:
@@ -167,5 +179,5 @@ class ADMM:
             except np.linalg.LinAlgError:
                 if not np.isfinite(self._damping.sum()):
                     raise
-                self._damping = self._damping * tuned.MORE_DAMPING
+                self._damping = self._damping * DAMPING_GROWTH
         return self._solve

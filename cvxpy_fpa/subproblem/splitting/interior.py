@@ -1,7 +1,8 @@
-"""Mehrotra's interior-point method for a quadratic plus kinks of affine rows.
+"""The predictor-corrector method of Mehrotra (1992) for a quadratic plus kinks of affine rows.
 
 The slacks of each kink are eliminated, so an iteration factorises the same matrix as ADMM does.
-A bound on a sum of kinks adds one row and column to it, which are eliminated too.
+A bound on a sum of kinks adds one row and column to it, which are eliminated too. A QP
+library has to keep the slacks as unknowns, and treats dense rows as sparse ones.
 """
 
 from __future__ import annotations
@@ -12,9 +13,15 @@ import numpy as np
 
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.subproblem.splitting.program import Quadratic
 from cvxpy_fpa.subproblem.splitting.system import System
+
+MOST_STEPS = 60  # four times the usual number
+STALLED_STEPS, PROGRESS = 6, 0.98  # it stops if so many leave the error above this share
+REGULARISATION = 1e-9  # bounds the condition number; later steps undo its bias
+REGULARISATION_GROWTH = 1e2  # after a factorisation that broke down
+TO_BOUNDARY = 0.995  # share of the way to a bound that one step goes
+DUAL_WEIGHT = 0.1  # the dual residual counts for a move of this share of the point
 
 
 class Kinks(NamedTuple):
@@ -90,30 +97,30 @@ class InteriorPoint:
         """Go from a guess that is about ``gap`` off to a duality gap of ``target``."""
         stack, kinks, levels, sides = self.system.stack, self.kinks, self.levels, self._sides
         y, inward, room, slack = self._start(x, y, gap)
-        regularisation, least, since = tuned.INTERIOR_REGULARISATION, np.inf, 0
+        regularisation, least, since = REGULARISATION, np.inf, 0
         usual = gap / x.size / self.system.units**2
-        for _ in range(tuned.INTERIOR_STEPS):
+        for _ in range(MOST_STEPS):
             self.clock.check()
             image, prices = stack.forward(x), room[self._last]
-            forces = self.curvatures * image + self._by_row(y)
-            dual = self.quadratic.gradient(x) + stack.adjoint(forces) + prices @ levels.matrix
+            of_rows = self.curvatures * image + self._by_row(y)
+            dual = self.quadratic.gradient(x) + stack.adjoint(of_rows) + prices @ levels.matrix
             primal = image[kinks.row] - kinks.at - kinks.softness * y
             primal -= self._by_kink(self._sign * slack[sides])
             over = self._spent(x, slack[sides]) + slack[self._last]
             error = room @ slack + np.abs(primal) @ (np.abs(y) + inward) + np.abs(over) @ prices
-            error += tuned.FULL_MOVE * np.abs(dual) @ (np.abs(x) + self.system.units)
+            error += DUAL_WEIGHT * np.abs(dual) @ (np.abs(x) + self.system.units)
             if error <= target:
                 return Solution(x, y, prices, True)
-            least, since = (error, 0) if error < tuned.LEVELLED * least else (least, since + 1)
-            if since > tuned.INTERIOR_PATIENCE or not np.isfinite(error):
+            least, since = (error, 0) if error < PROGRESS * least else (least, since + 1)
+            if since > STALLED_STEPS or not np.isfinite(error):
                 break
             try:
                 damping = (regularisation * usual, regularisation / kinks.weight)
                 dx, dy, d_room, d_slack = self._step((dual, primal, over), room, slack, *damping)
             except np.linalg.LinAlgError:
-                regularisation *= tuned.MORE_DAMPING
+                regularisation *= REGULARISATION_GROWTH
                 continue
-            length = min(1.0, tuned.TO_BOUNDARY * _reach(room, d_room, slack, d_slack))
+            length = min(1.0, TO_BOUNDARY * _longest_step(room, d_room, slack, d_slack))
             x, y = x + length * dx, y + length * dy
             room, slack = room + length * d_room, slack + length * d_slack
         return Solution(x, y, room[self._last], False)
@@ -174,7 +181,7 @@ class InteriorPoint:
         if not room.size:
             return predicted
         d_room, d_slack = predicted[2:]
-        length, gap = min(1.0, _reach(room, d_room, slack, d_slack)), room @ slack
+        length, gap = min(1.0, _longest_step(room, d_room, slack, d_slack)), room @ slack
         centring = ((room + length * d_room) @ (slack + length * d_slack) / gap) ** 3
         return newton((centring * gap / room.size - d_room * d_slack) / room - slack)
 
@@ -185,7 +192,7 @@ class InteriorPoint:
         return np.bincount(self._owner, values, self.kinks.row.size)
 
 
-def _reach(room: Array, d_room: Array, slack: Array, d_slack: Array) -> float:
+def _longest_step(room: Array, d_room: Array, slack: Array, d_slack: Array) -> float:
     """Return the longest step that keeps rooms and slacks positive."""
     fastest = -min((d_room / room).min(initial=0), (d_slack / slack).min(initial=0))
     return 1 / fastest if fastest > 0 else np.inf

@@ -14,9 +14,9 @@ from cvxpy_fpa.core.functions import Function
 from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks, SubproblemFailure
 from cvxpy_fpa.subproblem.splitting.admm import ADMM, Iterate
-from cvxpy_fpa.subproblem.splitting.finish import Finish
 from cvxpy_fpa.subproblem.splitting.linearised import LinearisedRows
 from cvxpy_fpa.subproblem.splitting.majorants import HeldMajorants
+from cvxpy_fpa.subproblem.splitting.polishing import Polishing
 from cvxpy_fpa.subproblem.splitting.program import Program, Quadratic
 from cvxpy_fpa.subproblem.splitting.recovery import Recovery
 
@@ -59,7 +59,9 @@ class Engine:
         self.admm = ADMM(program, units, size, np.pad(z, (0, units.size - z.size)))
         self.recovery = Recovery(program, units, setup.ties)
         self.last: Iterate | None = None
-        self.finish = Finish(program, units, setup.clock) if program.piecewise_quadratic else None
+        self.finish = (
+            Polishing(program, units, setup.clock) if program.piecewise_quadratic else None
+        )
 
 
 class SplittingSubproblem:

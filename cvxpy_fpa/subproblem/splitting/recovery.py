@@ -7,13 +7,15 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from cvxpy_fpa.arrays import EPSILON, Array
-from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.linalg import iterative_least_squares
 from cvxpy_fpa.prox.outer import GroupNorms, Intervals, Kinked
 from cvxpy_fpa.subproblem.splitting.admm import Iterate
 from cvxpy_fpa.subproblem.splitting.program import Program
+
+RESIDUAL_ROUNDING = 16 * EPSILON  # a smaller relative residual of the equalities is left alone
+LSQR_TOLERANCE, LSQR_STEPS = 1e-12, 100  # for a larger one: the aim, and the most steps
 
 
 class Recovery:
@@ -88,17 +90,18 @@ class Recovery:
             return x
         residual = scales * (z - stack.forward(x) - self.program.offset)
         size, length = np.abs(x / self.units).max(), np.linalg.norm(residual)
-        if length <= tuned.NOISE * EPSILON * size:
+        if length <= RESIDUAL_ROUNDING * size:
             return x
-        equalities = LinearOperator(
-            (stack.rows, stack.columns),
+        move, steps = iterative_least_squares(
             lambda d: scales * stack.forward(units * d),
             lambda r: units * stack.adjoint(scales * r),
-            dtype=float,
+            residual,
+            stack.columns,
+            LSQR_STEPS,
+            target=LSQR_TOLERANCE * size,
+            tolerance=LSQR_TOLERANCE,
         )
-        enough = tuned.ROUNDING * size / length
-        found = lsqr(equalities, residual, 0.0, tuned.ROUNDING, enough, 0, tuned.RECOVERY_STEPS)
-        move, self.steps = found[0], self.steps + found[2]
+        self.steps += steps
         return np.clip(x + units * move, self._lower, self._upper)
 
 

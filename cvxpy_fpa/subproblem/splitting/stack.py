@@ -12,11 +12,12 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix, Point, norm
 from cvxpy_fpa.clock import checkpoint
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.oracles import Function
 
 PROBES = 4  # random products that estimate a matrix-free map's row norms
 POWER_STEPS, POWER_SAFETY = 20, 1.1  # the power method approaches a norm from below
+DENSE_SPEEDUP = 10  # dense algebra is this much faster for each entry
+FEW_ROWS, LONG_ROW = 4, 32  # so few long rows, such as a trace, are cheaper beside a band
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,8 @@ def majorant(times: Callable[[Array], Array], units: Array) -> Array:
 def stored(matrix: Matrix) -> Matrix:
     """Return a sparse matrix as it is, or dense if it would fill in ``K' K``."""
     counts, cells = np.diff(matrix.indptr).astype(float), matrix.shape[0] * matrix.shape[1]
-    full = counts.max() > 3 and counts @ counts > cells and cells <= tuned.FULLNESS * matrix.nnz
-    border = counts.size <= tuned.FEW_LONG_ROWS and counts.max() > tuned.NARROW_BAND
+    full = counts.max() > 3 and counts @ counts > cells and cells <= DENSE_SPEEDUP * matrix.nnz
+    border = counts.size <= FEW_ROWS and counts.max() > LONG_ROW
     return matrix.toarray() if full or border else matrix
 
 

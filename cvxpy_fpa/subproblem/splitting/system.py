@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any, TypeAlias
+from functools import cached_property
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
-from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxpy_fpa.arrays import Array, Matrix
-from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.linalg import (
+    FLOPS_PER_ENTRY,
+    SPARSE_ENTRY_COST,
+    LinearMap,
+    SparseLDL,
+    banded_cholesky,
+    cholesky,
+)
 from cvxpy_fpa.subproblem.splitting.stack import Stack, majorant
 
-Solve: TypeAlias = Callable[[Array], Array]
+SMALL_ORDER = 150  # up to here a dense factorisation beats sparse algebra's overhead
+LARGEST_ORDER = 2500  # a dense factorisation of this order takes under a second
+NARROW_BAND = 32  # up to here a band's dense factor beats a sparse one
+FILLED_BAND = 4  # a band wider than the matrix over this fills in, so dense factors are faster
+LARGEST_ENVELOPE = 2e7  # unknowns times bandwidth that is factorised: a 256 x 256 image
+LARGEST_PATTERN = 1e7  # products that form the sparse part's entries: 80 MB
+PLANAR_FILL = 2.5  # a row of a planar graph's factor, over the root of the bandwidth
 
 
 class System:
     """What the weights do not change: the ordering, the pattern and the costs.
 
     Parts that cannot be factorised cheaply are replaced by a diagonal that is no smaller, which
-    turns ADMM into the primal-dual method of Chambolle and Pock.
+    turns ADMM into the primal-dual method of Chambolle and Pock (2011).
 
     Parameters
     ----------
@@ -41,31 +50,31 @@ class System:
     def __init__(self, stack: Stack, units: Array, wide: bool = True) -> None:
         self.stack, self.units = stack, units
         size, rows = stack.columns, len(stack.dense)
-        self._factors: Any = None
+        self._factors = SparseLDL()
         self._norms: dict[int, Array] = {}
-        self._whole = size <= min(tuned.LARGEST_SYSTEM, max(2 * rows, tuned.DENSE_UNKNOWNS))
-        self._dense_exact = self._whole or rows <= tuned.LARGEST_SYSTEM
+        self._whole = size <= min(LARGEST_ORDER, max(2 * rows, SMALL_ORDER))
+        self._dense_exact = self._whole or rows <= LARGEST_ORDER
         self._order: Array | None = None
         self.band: int = size
         if not self._whole:
             self._order, self.band = ordering(stack.sparse)
-        if wide and size <= min(tuned.LARGEST_SYSTEM, tuned.FILLED_BAND * self.band):
+        if wide and size <= min(LARGEST_ORDER, FILLED_BAND * self.band):
             self._whole, self._dense_exact, self._order = True, True, None
-        fits = wide and size * self.band <= tuned.LARGEST_ENVELOPE
-        self._sparse_exact = self._whole or self.band <= tuned.NARROW_BAND or fits
+        fits = wide and size * self.band <= LARGEST_ENVELOPE
+        self._sparse_exact = self._whole or self.band <= NARROW_BAND or fits
         self.exact = self._dense_exact and self._sparse_exact and not stack.implicit
         if self._whole:
             self.solve_cost = float(size**2)
-            self.factor_cost = size**2 * (rows + size / 3) / tuned.FLOPS_PER_READ
+            self.factor_cost = size**2 * (rows + size / 3) / FLOPS_PER_ENTRY
         else:
             # The band is about as wide as the largest separator, whose factor is dense.
             band = self.band * self._sparse_exact
-            depth = min(band, tuned.SPARSE_FILL * np.sqrt(band) + band**2 / size)
-            self.solve_cost = tuned.SPARSE_READ * size * (1 + depth) + 2 * rows * size
-            self.factor_cost = tuned.SPARSE_READ * (size * (1 + depth) * (1 + depth / 2) + band**3)
-            self.factor_cost += rows**2 * (size + rows) / tuned.FLOPS_PER_READ
+            depth = min(band, PLANAR_FILL * np.sqrt(band) + band**2 / size)
+            self.solve_cost = SPARSE_ENTRY_COST * size * (1 + depth) + 2 * rows * size
+            self.factor_cost = SPARSE_ENTRY_COST * (size * (1 + depth) * (1 + depth / 2) + band**3)
+            self.factor_cost += rows**2 * (size + rows) / FLOPS_PER_ENTRY
 
-    def factor(self, diagonal: Array, weights: Array) -> Solve:
+    def factor(self, diagonal: Array, weights: Array) -> LinearMap:
         """Return the solver for these weights, or raise ``LinAlgError``."""
         stack = self.stack
         for k, (part, rows) in enumerate(zip(stack.implicit, stack.implicit_rows, strict=True)):
@@ -83,68 +92,53 @@ class System:
             row, column, products = self._pattern
             matrix[row, column] += products @ of_sparse
             matrix.flat[:: len(matrix) + 1] += diagonal
-            return _cholesky(matrix)
+            return cholesky(matrix)
         inner = self._sparse_solver(diagonal, of_sparse)
         if not len(scaled):
             return inner
         # Woodbury's identity
         solved = inner(scaled.T)
-        outer = _cholesky(scaled @ solved + np.eye(len(scaled)))
+        outer = cholesky(scaled @ solved + np.eye(len(scaled)))
         return lambda rhs: inner(rhs) - solved @ outer(rhs @ solved)
 
-    def felt(self, move: Array, of_rows: Array, weights: Array) -> Array:
+    def row_shares(self, move: Array, of_rows: Array, weights: Array) -> Array:
         """Return each row's share of a move's squared length in the matrix, or in its stand-in."""
-        stack, felt = self.stack, weights * of_rows**2
+        stack, shares = self.stack, weights * of_rows**2
         if not self._sparse_exact:
             magnitudes, rows = abs(stack.sparse), stack.sparse_rows
             spread = (magnitudes @ self.units) * (magnitudes @ (move**2 / self.units))
-            felt[rows] = weights[rows] * spread
+            shares[rows] = weights[rows] * spread
         for k, rows in enumerate(stack.implicit_rows):
-            felt[rows] = weights[rows][0] * (self._norms[k] @ move**2) / (rows.stop - rows.start)
-        return felt
+            shares[rows] = weights[rows][0] * (self._norms[k] @ move**2) / (rows.stop - rows.start)
+        return shares
 
     def _dense_majorant(self, weights: Array) -> Array:
         dense = self.stack.dense
         return majorant(lambda x: (weights * (dense @ x)) @ dense, self.units)
 
-    def _sparse_solver(self, diagonal: Array, weights: Array) -> Solve:
+    def _sparse_solver(self, diagonal: Array, weights: Array) -> LinearMap:
         sparse, size = self.stack.sparse, self.stack.columns
         if not (self.band and self._sparse_exact):
             magnitudes = abs(sparse)
             total = diagonal + (weights * (magnitudes @ self.units)) @ magnitudes / self.units
             return lambda rhs: (rhs.T / total).T
-        if self.band > tuned.NARROW_BAND:
+        if self.band > NARROW_BAND:
             return self._sparse_factors(diagonal, weights)
         order, place = self._order, self._place
         row, column, products = self._pattern
         bands = np.zeros((self.band + 1, size), order="F")
         bands[row - column, column] = products @ weights
         bands[0] += diagonal[order]
-        if self.band == 1:  # LAPACK's tridiagonal routines are several times faster
-            *factors, failed = lapack.dpttrf(bands[0], bands[1, :-1])
-            solve = partial(lapack.dpttrs, *factors)
-        else:
-            factor, failed = lapack.dpbtrf(bands, lower=1, overwrite_ab=1)
-            solve = partial(lapack.dpbtrs, factor, lower=1)
-        if failed:
-            raise np.linalg.LinAlgError("the band is not positive definite")
-        return lambda rhs: solve(rhs[order], overwrite_b=1)[0][place]
+        solve = banded_cholesky(bands)
+        return lambda rhs: solve(rhs[order])[place]
 
-    def _sparse_factors(self, diagonal: Array, weights: Array) -> Solve:
+    def _sparse_factors(self, diagonal: Array, weights: Array) -> LinearMap:
         """Factorise in place of the last factors, whose ordering and pattern are kept."""
         row, column, products = self._pattern
         entries, size = products @ weights, diagonal.size
         entries[row == column] += diagonal
         upper = sp.csc_array((entries, column, np.searchsorted(row, np.arange(size + 1))))
-        try:
-            if self._factors is None:
-                self._factors = qdldl.Solver(upper, upper=True)
-            else:
-                self._factors.update(upper, upper=True)
-        except (RuntimeError, ValueError) as error:
-            raise np.linalg.LinAlgError(error) from None
-        solve = self._factors.solve
-        return lambda rhs: solve(rhs) if rhs.ndim == 1 else np.array(list(map(solve, rhs.T))).T
+        return self._factors.factorise(upper)
 
     @cached_property
     def _place(self) -> Array:
@@ -173,16 +167,10 @@ def ordering(sparse: Matrix) -> tuple[Array | None, int]:
     counts = np.diff(sparse.indptr)
     if counts.max(initial=0) <= 1:
         return None, 0
-    if counts @ counts.astype(float) > tuned.LARGEST_FACTOR:
+    if counts @ counts.astype(float) > LARGEST_PATTERN:
         return None, sparse.shape[1]
     pattern = sp.csr_array(abs(sparse).T @ abs(sparse))
     order = reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.intp)
     place, (row, column) = np.argsort(order), pattern.nonzero()
     band = int(np.abs(place[row] - place[column]).max())
-    return order if band <= tuned.NARROW_BAND else None, band
-
-
-def _cholesky(matrix: Array) -> Solve:
-    """Factorise a matrix given by its lower triangle."""
-    upper = np.linalg.cholesky(matrix).T
-    return lambda rhs: lapack.dtrtrs(upper, lapack.dtrtrs(upper, rhs, trans=1)[0])[0]
+    return order if band <= NARROW_BAND else None, band

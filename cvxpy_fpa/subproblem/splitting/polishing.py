@@ -1,4 +1,4 @@
-"""The active-set finish for linear and quadratic programs, on which ADMM has a long tail.
+"""Polishing on a working set, for linear and quadratic programs, on which ADMM has a long tail.
 
 A rough solution shows which unknowns stay on a kink and which rows stay off theirs. What remains
 is small, and is solved exactly. Whatever was wrongly left out then joins, until nothing is.
@@ -10,16 +10,22 @@ import numpy as np
 
 from cvxpy_fpa.arrays import EPSILON, Array
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.linalg import FLOPS_PER_ENTRY
 from cvxpy_fpa.prox.outer import Huber, Intervals, Kinked, Squared
 from cvxpy_fpa.prox.spectral import LevelSet
 from cvxpy_fpa.subproblem.splitting.admm import Iterate
 from cvxpy_fpa.subproblem.splitting.interior import InteriorPoint, Kinks, Levels, Solution
 from cvxpy_fpa.subproblem.splitting.program import Program, Quadratic
-from cvxpy_fpa.subproblem.splitting.system import System
+from cvxpy_fpa.subproblem.splitting.system import LARGEST_ORDER, System
+
+ROUNDS = 12  # each may double the working set
+SPARE_SHARE, FEWEST_JOINING = 0.3, 10  # doubtful unknowns that join the working set
+LARGEST_MATRIX = 1e7  # entries of the working set's dense rows: 80 MB
+USUAL_STEPS = 15  # of the interior-point method
+STEP_OVERHEAD, KINK_COST = 6e5, 300  # of each step, in matrix entries read
 
 
-class Finish:
+class Polishing:
     """Proposes a point and multipliers. They are judged like any iterate of ADMM."""
 
     def __init__(self, program: Program, units: Array, clock: Clock) -> None:
@@ -49,13 +55,13 @@ class Finish:
             rows, columns = _count(~pinned & ~dropped), self.units.size - _count(pinned)
             rows += _count(self._curvatures)
             order = min(rows, columns)
-            factor = order**2 * (rows + columns) / tuned.FLOPS_PER_READ
+            factor = order**2 * (rows + columns) / FLOPS_PER_ENTRY
             factor = factor if _fits(rows, columns) else np.inf
             if self.program.stack.implicit:
-                factor += order * iteration / tuned.INTERIOR_COST
+                factor += order * iteration / USUAL_STEPS
         else:
             factor = system.factor_cost if system.exact else np.inf
-        return tuned.INTERIOR_COST * (factor + tuned.INTERIOR_OVERHEAD + tuned.KINK_COST * rows)
+        return USUAL_STEPS * (factor + STEP_OVERHEAD + KINK_COST * rows)
 
     def __call__(
         self, quadratic: Quadratic, now: Iterate, weights: Array, gap: float, target: float
@@ -67,7 +73,7 @@ class Finish:
         side, prices = np.where(upper, kinks.right, kinks.left), self._prices()
         slope = quadratic.slope + stack.adjoint(self._curvatures * offset)
         quadratic, root = Quadratic(quadratic.curvature, slope), np.sqrt(kinks.weight)
-        for _ in range(tuned.FINISH_ROUNDS):
+        for _ in range(ROUNDS):
             straight = np.where(dropped, side, 0.0)
             linear = np.bincount(kinks.row, straight * (kinks.level < 0), stack.rows)
             rest = quadratic._replace(slope=slope + stack.adjoint(linear))
@@ -79,21 +85,21 @@ class Finish:
             image, priced = stack.forward(x), kinks.priced(found_prices)
             found_y[dropped] = np.where(upper, priced.right, priced.left)[dropped]
             of_tops = -found_prices @ self._tops
-            forces = self._curvatures * image + of_tops
-            forces += np.bincount(kinks.row, found_y, stack.rows)
-            residual = quadratic.gradient(x) + stack.adjoint(forces)
+            of_rows = self._curvatures * image + of_tops
+            of_rows += np.bincount(kinks.row, found_y, stack.rows)
+            residual = quadratic.gradient(x) + stack.adjoint(of_rows)
             found_y[pinned] -= residual[self._column[pinned]] / self._coefficient[pinned]
             depth = np.minimum(found_y - priced.left, priced.right - found_y) / root
             t = image[kinks.row] - kinks.at - kinks.softness * y
             distance = np.where(upper, t, -t) * root
             confirmed = solved and (depth[pinned] >= 0).all() and (distance[dropped] >= 0).all()
             if confirmed or not (pinned.any() or dropped.any()):
-                forces = self._curvatures * (image + offset) + of_tops
-                return x, forces + np.bincount(kinks.row, found_y, stack.rows)
-            working = max(_count(~pinned & ~dropped), tuned.FEWEST_JOINING)
+                of_rows = self._curvatures * (image + offset) + of_tops
+                return x, of_rows + np.bincount(kinks.row, found_y, stack.rows)
+            working = max(_count(~pinned & ~dropped), FEWEST_JOINING)
             for left_out, safety in ((pinned, depth), (dropped, distance)):
                 wrong = _count(safety[left_out] < 0)
-                joining = min(2 * wrong + tuned.FEWEST_JOINING, working) if solved else working
+                joining = min(2 * wrong + FEWEST_JOINING, working) if solved else working
                 left_out[_least(safety, left_out, joining)] = False
         return None
 
@@ -127,7 +133,7 @@ class Finish:
         alone = np.bincount(self._column[pinned], minlength=self.units.size) == 1
         pinned &= alone[self._column]
         free = self.units.size - _count(pinned)
-        spare = int(tuned.SPARE_SHARE * free) + tuned.FEWEST_JOINING
+        spare = int(SPARE_SHARE * free) + FEWEST_JOINING
         depth = np.minimum(y - kinks.left, kinks.right - y) / root
         pinned[_least(depth, pinned, spare)] = False
         dropped &= ~direct
@@ -178,7 +184,7 @@ class Finish:
 
 def _fits(rows: int, columns: int) -> bool:
     """Whether a dense matrix of this shape can be stored and factorised."""
-    return min(rows, columns) <= tuned.LARGEST_SYSTEM and rows * columns <= tuned.LARGEST_FACTOR
+    return min(rows, columns) <= LARGEST_ORDER and rows * columns <= LARGEST_MATRIX
 
 
 def _count(mask: Array) -> int:
