@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxpy_fpa.arrays import Array, Matrix, ProxJacobian, dense, scale_columns, scale_rows
 from cvxpy_fpa.core.subproblem import SubproblemFailure
 from cvxpy_fpa.linalg import cholesky
-from cvxpy_fpa.subproblem.qp import Program, minimise
+from cvxpy_fpa.subproblem.qp import ActiveSet, Program, minimise
 
 NARROW_SHARE = 0.8  # of the soft rows: with fewer columns, eliminating those rows pays
 DENSE_ROWS = 200  # up to here a dense factorisation beats sparse algebra's overhead
@@ -33,11 +33,12 @@ class System:
             hessian = (hessian + sp.diags_array(self.extra)).tocsr()
         else:
             hessian[np.diag_indices(self.extra.size)] += self.extra
+        below = np.zeros(floor.size, dtype=bool)
         with suppress(np.linalg.LinAlgError):
             direction = cholesky(hessian)(self.residuals)
-            if (direction >= floor).all():
+            if not (below := direction < floor).any():
                 return direction
-        return _minimise_above(hessian, self.residuals, floor)
+        return _minimise_above(hessian, self.residuals, floor, below)
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,11 @@ def newton_system(
     return System(hessian if hessian.shape[0] > DENSE_ROWS else dense(hessian), extra, residuals)
 
 
-def _minimise_above(hessian: Matrix, gradient: Array, floor: Array) -> Array:
-    """Minimise ``d @ hessian @ d / 2 - gradient @ d`` subject to ``d >= floor``."""
+def _minimise_above(hessian: Matrix, gradient: Array, floor: Array, guess: Array) -> Array:
+    """Minimise ``d @ hessian @ d / 2 - gradient @ d`` subject to ``d >= floor``.
+
+    ``guess`` marks the entries that are likely to be at the floor.
+    """
     jacobi = hessian.diagonal() ** -0.5
     hessian = scale_rows(scale_columns(hessian, jacobi), jacobi)
     size = np.abs(jacobi * gradient).max() or 1.0
@@ -103,7 +107,7 @@ def _minimise_above(hessian: Matrix, gradient: Array, floor: Array) -> Array:
         lower=floor / units,
         upper=np.full(floor.size, np.inf),
     )
-    optimum = minimise(program)
+    optimum = minimise(program, ActiveSet(program.equality, -guess.astype(int)))
     return np.where(optimum.d > program.lower, units * optimum.d, floor)
 
 

@@ -31,6 +31,7 @@ UNPOLISHED_VIOLATION = 1e-6  # a library's answer that breaks a row by more is a
 DAQP_SETTINGS = {"sing_tol": 1e-14, "zero_tol": 1e-16, "eq_reduction": daqp.EQ_REDUCTION_ON}
 DAQP_TOLERANCE = 1e-12  # of feasibility, apart from the rounding of the unconstrained minimiser
 DAQP_CURVATURE = 1e-10  # the least, over the slope, so that this rounding stays small
+DAQP_SMALL = 50  # unknowns up to which it costs less than one round of polishing
 DAQP_ACTIVE, DAQP_AT_LOWER, DAQP_EQUALITY = 1, 3, 5  # its codes for a constraint's state
 PIQP_TOLERANCE = 1e-9  # tighter ones identify no more active sets
 PIQP_STEPS = 100  # it has no time limit, and one that converges takes far fewer
@@ -81,14 +82,13 @@ def minimise(
         guess = ActiveSet(program.equality, np.zeros(program.slope.size, dtype=int))
     guess = _completed(program, guess)
     sparse = sp.issparse(program.hessian)
-    # DAQP corrects a guess faster than polishing does, but PIQP has no warm start.
-    if optimum := _polish(program, guess, POLISHING_ROUNDS if sparse else 1):
+    # PIQP has no warm start, and DAQP's factorisations are not blocked: the guess is tried first.
+    if (sparse or program.slope.size > DAQP_SMALL) and (optimum := _polish(program, guess)):
         return optimum
     if sparse and clock is not None:
         clock.check()
     found = _by_piqp(program) if sparse else _by_daqp(program, guess)
-    polished = _polish(program, _completed(program, found.active), POLISHING_ROUNDS)
-    return polished or _with_error(program, found)
+    return _polish(program, _completed(program, found.active)) or _with_error(program, found)
 
 
 def _completed(program: Program, active: ActiveSet) -> ActiveSet:
@@ -150,13 +150,13 @@ def _by_piqp(program: Program) -> Optimum:
     return Optimum(result.x.copy(), unit * multipliers, unit * at_bounds, ActiveSet(rows, sides))
 
 
-def _polish(program: Program, active: ActiveSet, rounds: int) -> Optimum | None:
+def _polish(program: Program, active: ActiveSet) -> Optimum | None:
     """Return the exact minimiser if its active set is near this one.
 
     The tolerance grows with each round, against cycling (Gill, Murray, Saunders and Wright, 1989).
     """
     before = np.inf
-    for k in range(rounds):
+    for k in range(POLISHING_ROUNDS):
         tolerance = EPSILON * (DEGENERATE_TOLERANCE / EPSILON) ** (k / (POLISHING_ROUNDS - 1))
         try:
             found = _minimise_on(program, active)
