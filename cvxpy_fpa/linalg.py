@@ -118,7 +118,7 @@ def solve_kkt(hessian: Matrix, matrix: Matrix, rhs: Array) -> Array:
         column = np.concatenate([top.col, side.col, size + side.row, own]).astype(np.intc)
         system = sp.csc_array((data, (row, column)), shape=(rhs.size, rhs.size))
     else:
-        system = np.diag(-shift)
+        system = np.diag(-shift).T  # in LAPACK's column order
         system[:size, :size], system[size:, :size], system[:size, size:] = hessian, matrix, matrix.T
     solve = _lu(system)
     solution = solve(rhs)
