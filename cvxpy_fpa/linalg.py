@@ -34,6 +34,8 @@ RANK_TOLERANCE = 10 * EPSILON  # a smaller share of the largest singular value i
 
 def cholesky(matrix: Matrix) -> LinearMap:
     """Factorise a dense or sparse positive definite matrix, given by its lower triangle."""
+    if not matrix.shape[0]:  # LAPACK would print an error
+        return np.copy
     if sp.issparse(matrix):
         return SparseLDL().factorise(sp.tril(matrix, format="csr").T)
     # SciPy's wheels have a BLAS of their own. Its threads fight NumPy's if it factorises.

@@ -18,7 +18,6 @@ FLAT = 1e-9  # curvature below this share of the largest has no certain sign
 DEPENDENT = 1e-10  # a singular value of unit normals below this is a repeated constraint
 LONGEST_NORMAL = 40  # entries; the square of a longer one would fill a sparse Hessian
 AUGMENTATIONS = (1.0, 1e2, 1e4, 1e6)  # weights of the active normals; more would cost accuracy
-SHIFTS = (1e-3, 1e-2, 1e-1)  # shares of Gershgorin's diagonal shift that are tried first
 
 
 def convexify(hessian: Matrix, face: Face, sizes: Array) -> Matrix | None:
@@ -100,8 +99,4 @@ def _augmented(hessian: Matrix, face: Face, sizes: Array) -> Matrix:
     # Gershgorin's shift always does, and is exact for the rows that stand alone.
     diagonal = hessian.diagonal()
     shift = np.maximum(abs(hessian) @ np.ones(sizes.size) - np.abs(diagonal) - diagonal, 0)
-    for share in SHIFTS:
-        shifted = hessian + AUGMENTATIONS[1] * largest * gram + sp.diags_array(share * shift)
-        if is_semidefinite(shifted):
-            return shifted
     return hessian + sp.diags_array(shift)

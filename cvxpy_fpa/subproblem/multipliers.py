@@ -1,4 +1,4 @@
-"""Semismooth Newton on the multipliers of linear rows over a prox.
+"""Semismooth Newton (Qi and Sun, 1993) on the multipliers of linear rows over a prox.
 
 The minimiser for multipliers ``lam`` is ``u = prox(base - step * (lam @ matrix))``, and the rows'
 residuals at ``u`` are the gradient of a concave dual function.
@@ -18,8 +18,16 @@ from cvxpy_fpa.core.subproblem import SubproblemFailure
 from cvxpy_fpa.subproblem.newton_system import NarrowSystem, System, newton_system
 from cvxpy_fpa.subproblem.roots import Probe, decreasing_root
 
-USUAL_STEPS, NEWTON_STEPS = 5, 80
-LONGEST_PULL = 1e13  # a multiplier that moves the prox's argument further means infeasible rows
+USUAL_STEPS, NEWTON_STEPS = 5, 80  # after which the clock is read, and at most
+LARGEST_SHIFT = 1e13  # a multiplier that moves the prox's argument further means infeasible rows
+LEAST_SLOPE = 1e-3  # of a row's weight; a flatter estimate would send the next secant step far off
+AIMED_ERROR, ACCEPTED_ERROR = 4, 1e3  # in rounding errors: the aim, and enough once steps stall
+SOFT_TOLERANCE = 1e-6  # soft rows only model curvature, so they need not be exact
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-9, 1e-13, 1e-2  # shares of each row's weight
+SHORT_STEP, DAMPING_FACTOR = 0.3, 30  # the damping rises after a shorter step, and else falls
+LONGEST_STEP = 1e6  # in Newton steps, along a direction that no sign limits
+SLOPE_BEFORE, SLOPE_AFTER = 0.5, 0.1  # shares of its first slope at which a search may stop
+DIFFERENCE = 1e-7  # relative width of a finite difference: about the root of the precision
 
 
 class Prox(Protocol):
@@ -55,21 +63,21 @@ class Dual(NamedTuple):
 
 
 def solve_one_row(
-    prox: Prox, base: Array, step: Array, rows: Rows, guess: float, ease: float, cap: float
+    prox: Prox, base: Array, step: Array, rows: Rows, guess: float, share: float, cap: float
 ) -> tuple[Dual, float]:
     """Solve with one inequality whose multiplier is at most ``cap``.
 
-    ``ease`` is the fraction of the row's weight that the prox let through last time. The new
-    fraction is returned.
+    ``share`` estimates the residual's slope, over what it would be if the prox were the identity.
+    The new estimate is returned.
     """
     row, value = dense(rows.matrix)[0], float(rows.values[0])
-    pull = step * row
-    weight = float(row @ pull)
+    shift = step * row
+    weight = float(row @ shift)
     size = np.abs(row)
     rounding = EPSILON * (abs(value) + float(size @ np.abs(rows.center)))
 
     def probe(t: float) -> Probe[tuple[Array, Array]]:
-        v = base - t * pull
+        v = base - t * shift
         u = prox.prox(v, step)
         return Probe(t, value + float(row @ (u - rows.center)), rounding, (v, u))
 
@@ -79,16 +87,17 @@ def solve_one_row(
             if not guess
             else 0
         )
-        upper = min(cap, LONGEST_PULL * max(guess, (span + rounding / EPSILON) / weight))
-        root, slope = decreasing_root(probe, guess, ease * weight, upper)
-        ease = min(max(slope / weight, 1e-3), 1.0)
+        upper = min(cap, LARGEST_SHIFT * max(guess, (span + rounding / EPSILON) / weight))
+        root, slope = decreasing_root(probe, guess, share * weight, upper)
+        share = min(max(slope / weight, LEAST_SLOPE), 1.0)
     else:
         root = probe(0.0)
         root = root._replace(t=cap) if root.value > 0 and cap < np.inf else root
     v, u = root.result
-    if root.t < cap and not root.value <= 1e3 * (rounding + EPSILON * float(size @ np.abs(u))):
+    allowed = ACCEPTED_ERROR * (rounding + EPSILON * float(size @ np.abs(u)))
+    if root.t < cap and not root.value <= allowed:
         raise SubproblemFailure("the linearised constraint cannot be met")
-    return Dual(np.array([root.t]), v, u, np.array([root.value])), ease
+    return Dual(np.array([root.t]), v, u, np.array([root.value])), share
 
 
 class MultiplierNewton:
@@ -114,18 +123,19 @@ class MultiplierNewton:
         rows = self.rows
         guess = np.where(self.weights > 0, guess, 0.0)
         dual = self._at(guess, self.base - self.step * (guess @ rows.matrix))
-        damping, best, least = 1e-9, dual, np.inf
+        damping, best, least = FIRST_DAMPING, dual, np.inf
         for _ in range(NEWTON_STEPS):
             error = self._error(dual)
-            if error <= 4 or (least <= 1e3 and error > least / 2):
+            if error <= AIMED_ERROR or (least <= ACCEPTED_ERROR and error > least / 2):
                 return dual if error < least else best
             if error < least:
                 best, least = dual, error
             if clock is not None and self.systems >= USUAL_STEPS:
                 clock.check("multiplier steps")
             dual, length = self._search(dual, self._direction(dual, damping))
-            damping = min(damping * 30, 1e-2) if length < 0.3 else max(damping / 30, 1e-13)
-        if least <= 1e3:
+            damping *= DAMPING_FACTOR if length < SHORT_STEP else 1 / DAMPING_FACTOR
+            damping = min(max(damping, LEAST_DAMPING), MOST_DAMPING)
+        if least <= ACCEPTED_ERROR:
             return best
         raise SubproblemFailure("Newton's method on the multipliers did not converge")
 
@@ -140,9 +150,9 @@ class MultiplierNewton:
         slack = rows.signed & (dual.multipliers == 0)
         errors = np.where(slack, np.maximum(dual.residuals, 0), np.abs(dual.residuals))
         # The prox's own rounding is that of its argument, but a huge argument is no excuse.
-        held = np.abs(dual.u) + np.minimum(np.abs(dual.v), 10 * np.abs(dual.u).max(initial=0))
-        scale = self.fixed_scale + self._sizes_of(held)
-        loose = 1e-6 * rows.compliance * np.abs(rows.compliance * dual.multipliers).max()
+        size = np.abs(dual.u) + np.minimum(np.abs(dual.v), 10 * np.abs(dual.u).max(initial=0))
+        scale = self.fixed_scale + self._sizes_of(size)
+        loose = SOFT_TOLERANCE * rows.compliance * np.abs(rows.compliance * dual.multipliers).max()
         error = float((errors / (EPSILON * scale + loose + np.finfo(float).tiny)).max())
         if error != error:
             raise SubproblemFailure("the multipliers diverged")
@@ -174,9 +184,9 @@ class MultiplierNewton:
     def _hessian_by_differences(self, dual: Dual, matrix: Array) -> Array:
         size = np.abs(dual.v).max() or np.abs(self.fixed_scale).max() or 1.0
         columns = []
-        for pull in matrix * self.step:
-            width = 1e-7 * size / (np.abs(pull).max() or 1.0)
-            columns.append((self.prox.prox(dual.v + width * pull, self.step) - dual.u) / width)
+        for shift in matrix * self.step:
+            width = DIFFERENCE * size / (np.abs(shift).max() or 1.0)
+            columns.append((self.prox.prox(dual.v + width * shift, self.step) - dual.u) / width)
         hessian = matrix @ np.transpose(columns)
         # Differences across a kink need not be symmetric or positive.
         scale = np.sqrt((matrix * matrix) @ self.step)
@@ -190,21 +200,21 @@ class MultiplierNewton:
         ascent = float(dual.residuals @ direction)
         if not ascent > 0:
             return dual, 0.0
-        pull = self.step * (direction @ self.rows.matrix)
+        shift = self.step * (direction @ self.rows.matrix)
         falling = self.rows.signed & (direction < 0)
         limits = -dual.multipliers[falling] / direction[falling]
-        upper = max(1.0, float(limits.min(initial=1e6)))
+        upper = max(1.0, float(limits.min(initial=LONGEST_STEP)))
 
         def probe(t: float) -> Probe[Dual]:
             multipliers = dual.multipliers + t * direction
             multipliers[falling] = np.where(limits <= t, 0.0, multipliers[falling])
             # Updating v, rather than forming it anew, keeps small corrections from cancelling.
-            moved = self._at(multipliers, dual.v - t * pull)
+            moved = self._at(multipliers, dual.v - t * shift)
             slope = float(moved.residuals @ direction)
-            return Probe(t, slope, ascent * (0.5 if slope > 0 else 0.1), moved)
+            return Probe(t, slope, ascent * (SLOPE_BEFORE if slope > 0 else SLOPE_AFTER), moved)
 
         root, _ = decreasing_root(probe, 1.0, ascent, upper, Probe(0.0, ascent, 0.0, dual))
         sizes = np.abs(root.result.u).max() + np.abs(self.base).max() + np.abs(dual.u).max()
-        if sizes and np.abs(root.result.v).max() > LONGEST_PULL * sizes:
+        if sizes and np.abs(root.result.v).max() > LARGEST_SHIFT * sizes:
             raise SubproblemFailure("the linearised constraints cannot be met")
         return root.result, root.t

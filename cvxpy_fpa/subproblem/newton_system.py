@@ -93,7 +93,10 @@ def _minimise_above(hessian: Matrix, gradient: Array, floor: Array, guess: Array
 
     ``guess`` marks the entries that are likely to be at the floor.
     """
-    jacobi = hessian.diagonal() ** -0.5
+    diagonal = hessian.diagonal()
+    if not (diagonal.min() > 0 and np.isfinite(diagonal.sum())):
+        raise SubproblemFailure("the multipliers' Newton system is singular")
+    jacobi = diagonal**-0.5
     hessian = scale_rows(scale_columns(hessian, jacobi), jacobi)
     size = np.abs(jacobi * gradient).max() or 1.0
     units, none = size * jacobi, np.zeros(0)

@@ -34,7 +34,7 @@ DAQP_CURVATURE = 1e-10  # the least, over the slope, so that this rounding stays
 DAQP_SMALL = 50  # unknowns up to which it costs less than one round of polishing
 DAQP_ACTIVE, DAQP_AT_LOWER, DAQP_EQUALITY = 1, 3, 5  # its codes for a constraint's state
 PIQP_TOLERANCE = 1e-9  # tighter ones identify no more active sets
-PIQP_STEPS = 100  # it has no time limit, and one that converges takes far fewer
+PIQP_STEPS = 100  # it has no time limit, and a run that converges takes far fewer
 
 
 class Program(NamedTuple):

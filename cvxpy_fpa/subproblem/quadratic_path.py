@@ -152,15 +152,15 @@ class QuadraticSubproblem:
     def _face(self, optimum: Optimum, count: int) -> Face:
         size = self.limits.shape[1]
         fixed = (optimum.active.sides != 0) & (optimum.at_bounds != 0)
-        pushing = (optimum.active.rows & (optimum.multipliers != 0))[count:]
-        normals = self.matrix[np.flatnonzero(pushing | self.polyhedron.equality[self.general])]
+        active = (optimum.active.rows & (optimum.multipliers != 0))[count:]
+        normals = self.matrix[np.flatnonzero(active | self.polyhedron.equality[self.general])]
         return Face(fixed[:size] | (self.limits[0] == self.limits[1]), normals)
 
     def _duals(self, of_rows: Array, at_bounds: Array) -> dict[Any, Array]:
         multipliers = np.zeros(self.polyhedron.size)
         multipliers[self.general] = of_rows
-        for side, pushing in enumerate((at_bounds < 0, at_bounds > 0)):
-            owned = pushing & (self.owners[side] >= 0)
+        for side, active in enumerate((at_bounds < 0, at_bounds > 0)):
+            owned = active & (self.owners[side] >= 0)
             multipliers[self.owners[side, owned]] = (at_bounds / self.factors[side])[owned]
         return self.polyhedron.duals(multipliers)
 

@@ -10,7 +10,9 @@ import numpy as np
 from cvxpy_fpa.arrays import EPSILON
 
 T = TypeVar("T")
-MOST_EVALUATIONS = 200
+MOST_EVALUATIONS = 200  # enough to bisect a double's whole range
+FLAT_GROWTH, MOST_GROWTH = 8, 1e4  # of the step, before there is a bracket
+WIDE_BRACKET = 1e-3  # ends in a smaller ratio are bisected on a logarithmic scale
 
 
 class Probe(NamedTuple, Generic[T]):
@@ -40,7 +42,7 @@ def decreasing_root(
         The root, and the size of the slope there for the next call.
     """
     low, high, previous = at_zero, None, at_zero
-    t, stride = min(max(guess, 0.0), upper), 0.0
+    t, step = min(max(guess, 0.0), upper), 0.0
     widths = [np.inf, np.inf, np.inf]
     for _ in range(MOST_EVALUATIONS):
         here = probe(t)
@@ -55,15 +57,15 @@ def decreasing_root(
         previous, move = here, here.value / slope
 
         if high is None or low is None:
-            least = 8 * stride if flat else 4 * EPSILON * t
-            stride = min(max(abs(move), least), 1e4 * stride or np.inf)
-            t = min(t + stride, upper) if high is None else max(t - stride, 0.0)
+            least = FLAT_GROWTH * step if flat else 4 * EPSILON * t
+            step = min(max(abs(move), least), MOST_GROWTH * step or np.inf)
+            t = min(t + step, upper) if high is None else max(t - step, 0.0)
             continue
         widths.append(high.t - low.t)
         if widths[-1] <= 4 * EPSILON * high.t:
             break
         t += move
         if flat or not low.t < t < high.t or widths[-1] > widths[-4] / 2:
-            wide = 0 < low.t < 1e-3 * high.t
+            wide = 0 < low.t < WIDE_BRACKET * high.t
             t = float(np.sqrt(low.t * high.t)) if wide else (low.t + high.t) / 2
     return high or here, slope

@@ -22,7 +22,6 @@ REUSE_RANGE = 4  # factors are kept while their diagonal is at most this much to
 
 REVIEW_INTERVAL = 10  # the fewest iterations between two changes of the penalties
 REVIEW_GROWTH = 1.5  # the run grows this much between two changes, so that they settle
-ADOPTED_INTERVAL = 15  # the most iterations before a new program's penalties are reviewed
 LEAST_MOVE = 1e-3  # share of the mean move that a block at rest is credited with
 BALANCE_POWER, BALANCE_RANGE = 0.25, 100  # of the primal error over the dual; the most it counts
 PENALTY_BIAS = 1.5  # too stiff a penalty costs less than too soft a one
@@ -98,8 +97,7 @@ class ADMM:
             if mine.stop - mine.start == theirs.stop - theirs.start:
                 y[mine], self.margins[k] = last.y[theirs], other.margins[k]
                 self.weights[mine] *= other.weights[theirs][0] / other._first_weights[theirs][0]
-        self.count = other.count
-        self._next_review = min(other._next_review, self.count + ADOPTED_INTERVAL)
+        self.count, self._next_review = other.count, other._next_review
         self.restart(x, y)
 
     def look(self) -> Iterate:
