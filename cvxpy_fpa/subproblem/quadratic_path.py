@@ -31,6 +31,7 @@ from cvxpy_fpa.subproblem.qp import ActiveSet, Optimum, Program, minimise
 
 DENSE_ORDER = 500  # unknowns and rows, up to which dense algebra beats sparse algebra's overhead
 LEAST_CURVATURE = 1e-14  # share of the Hessian's diagonal that rounding leaves no meaning below
+LARGEST_VALUE = 1e25  # of a scaled row; the QP libraries take 1e30 for infinite
 
 
 class QuadraticSubproblem:
@@ -134,7 +135,8 @@ class QuadraticSubproblem:
         cost = max(np.abs(slope).max(initial=0), hessian.diagonal().max(initial=0))
 
         matrix = scale_columns(matrix, units)
-        norms = row_norms(matrix)
+        # A gradient that has all but underflowed must not make its row overflow.
+        norms = np.maximum(row_norms(matrix), np.abs(values) / LARGEST_VALUE + np.finfo(float).tiny)
         if not np.isfinite(cost + norms.sum() + values.sum()):
             raise SubproblemFailure("the subproblem's data is not finite")
         program = Program(
