@@ -27,11 +27,12 @@ from cvxpy_fpa.core.subproblem import (
     Subgradient,
     SubproblemFailure,
 )
-from cvxpy_fpa.subproblem.active_set import ActiveSet, Optimum, Program, minimise
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
+from cvxpy_fpa.subproblem.qp import ActiveSet, Optimum, Program, minimise
 
 DENSE_ORDER = 500  # unknowns and rows, up to which dense algebra beats sparse algebra's overhead
 LEAST_CURVATURE = 1e-14  # share of the Hessian's diagonal that rounding leaves no meaning below
+LARGEST_VALUE = 1e25  # of a scaled row; the QP libraries take 1e30 for infinite
 
 
 class QuadraticSubproblem:
@@ -143,7 +144,8 @@ class QuadraticSubproblem:
         cost = max(np.abs(slope).max(initial=0), hessian.diagonal().max(initial=0))
 
         matrix = scale_columns(matrix, units)
-        norms = row_norms(matrix)
+        # A gradient that has all but underflowed must not make its row overflow.
+        norms = np.maximum(row_norms(matrix), np.abs(values) / LARGEST_VALUE + np.finfo(float).tiny)
         if not np.isfinite(cost + norms.sum() + values.sum()):
             raise SubproblemFailure("the subproblem's data is not finite")
         program = Program(
@@ -161,15 +163,15 @@ class QuadraticSubproblem:
     def _face(self, optimum: Optimum, count: int) -> Face:
         size = self.limits.shape[1]
         fixed = (optimum.active.sides != 0) & (optimum.at_bounds != 0)
-        pushing = (optimum.active.rows & (optimum.multipliers != 0))[count:]
-        normals = self.matrix[np.flatnonzero(pushing | self.polyhedron.equality[self.general])]
+        active = (optimum.active.rows & (optimum.multipliers != 0))[count:]
+        normals = self.matrix[np.flatnonzero(active | self.polyhedron.equality[self.general])]
         return Face(fixed[:size] | (self.limits[0] == self.limits[1]), normals)
 
     def _duals(self, of_rows: Array, at_bounds: Array) -> dict[Any, Array]:
         multipliers = np.zeros(self.polyhedron.size)
         multipliers[self.general] = of_rows
-        for side, pushing in enumerate((at_bounds < 0, at_bounds > 0)):
-            owned = pushing & (self.owners[side] >= 0)
+        for side, active in enumerate((at_bounds < 0, at_bounds > 0)):
+            owned = active & (self.owners[side] >= 0)
             multipliers[self.owners[side, owned]] = (at_bounds / self.factors[side])[owned]
         return self.polyhedron.duals(multipliers)
 

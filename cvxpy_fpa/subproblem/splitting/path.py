@@ -23,9 +23,9 @@ from cvxpy_fpa.core.subproblem import (
     SubproblemFailure,
 )
 from cvxpy_fpa.subproblem.splitting.admm import ADMM, Iterate
-from cvxpy_fpa.subproblem.splitting.finish import Finish
 from cvxpy_fpa.subproblem.splitting.linearised import LinearisedRows
 from cvxpy_fpa.subproblem.splitting.majorants import HeldMajorants
+from cvxpy_fpa.subproblem.splitting.polishing import Polishing
 from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.recovery import Recovery
 
@@ -71,7 +71,9 @@ class Engine:
         self.recovery = Recovery(program, units, setup.ties)
         self.last: Iterate | None = None
         self.largest_size = np.inf  # of the objective, as the certificate will measure it
-        self.finish = Finish(program, units, setup.clock) if program.piecewise_quadratic else None
+        self.finish = (
+            Polishing(program, units, setup.clock) if program.piecewise_quadratic else None
+        )
 
     def terms(self, now: Iterate) -> Array:
         """Return for each unknown a lower bound on the absolute terms in its gradient."""
