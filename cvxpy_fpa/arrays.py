@@ -14,6 +14,7 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy CSR array
 
 EPSILON = float(np.finfo(float).eps)
+NOISE = 16 * EPSILON  # the rounding of one evaluation, relative to its terms
 LARGEST = float(np.sqrt(np.finfo(float).max))  # beyond it, squares overflow
 
 

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_fpa.arrays import EPSILON, Array, Point
+from cvxpy_fpa.arrays import EPSILON, NOISE, Array, Point
 from cvxpy_fpa.core.elastic_mode import LARGEST_PRICE, leverage
 from cvxpy_fpa.core.feasibility import is_feasible, row_scales
 from cvxpy_fpa.core.functions import ONE
@@ -37,7 +37,6 @@ MOVE = 0.1  # share of each coordinate's size over which gradients and gains are
 PROBE = 1e-9  # relative move that measures curvature: local, and well above rounding
 NEGLIGIBLE = 1e-10  # a change of the objective below this share of its value or variation is none
 IDLE = 1e-2  # a coordinate that can gain less than this share of tol need not balance
-NOISE = 16 * EPSILON  # rounding errors in one evaluation of the objective
 RESOLVED = 1e-4  # the most that rounding may be of the objective's size at the data's scale
 
 
@@ -183,7 +182,7 @@ def _is_level(model: Model, x: Point) -> bool:
     """Whether multipliers of zero do: the objective's slope is zero, or lost as on a plateau."""
     scaling, slope = model.scaling, np.abs(_gradient(model, x, np.zeros(model.constraints.size)))
     lost = EPSILON * min(model.typical_objective, 1.0) * scaling.resolution(x).all()
-    return not slope.any() or slope @ np.maximum(scaling.lengths(x), scaling.reach) <= lost
+    return not slope.any() or bool(slope @ np.maximum(scaling.lengths(x), scaling.reach) <= lost)
 
 
 def _measured_scales(model: Model, x: Point, rows: Array, terms: Array, allowed: float) -> _Scales:

@@ -2,39 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
 from contextlib import closing
 from itertools import chain
 
-import numpy as np
-
-from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.certificate import Certificate, Multipliers, certify
 from cvxpy_fpa.core.confirmation import fresh_step
 from cvxpy_fpa.core.escape import escape
 from cvxpy_fpa.core.fpa import fpa
 from cvxpy_fpa.core.method import Solver
-from cvxpy_fpa.core.model import Model, Solution
+from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.presets import Parts, Start
-from cvxpy_fpa.core.progress import progress
-from cvxpy_fpa.core.steps import Ending, Settings, Step, Steps, Stop
-from cvxpy_fpa.core.unbounded import Horizon
+from cvxpy_fpa.core.steps import Settings, Steps, Stop
+from cvxpy_fpa.core.termination import Termination
+from cvxpy_fpa.core.unbounded import UnboundednessTest
 
 
 def descend(
-    model: Model, start: Start, parts: Parts, settings: Settings, horizon: Horizon
+    model: Model, start: Start, parts: Parts, settings: Settings, unboundedness: UnboundednessTest
 ) -> Steps:
     """Yield feasible iterates, and return the verdict on the last."""
     x, opening, taken = start.point, start.step, start.travelled
     while True:
-        watch = _Watch(model, x, parts, settings, start.slater)
+        test = Termination(model, x, parts, settings, start.slater)
         with closing(fpa(model, x, parts)) as steps:
-            ending = yield from watch.follow(chain([opening] if opening else [], steps), horizon)
-        x, opening, taken = watch.x, None, taken + watch.taken
+            ending = yield from test.follow(
+                chain([opening] if opening else [], steps), unboundedness
+            )
+        x, opening, taken = test.x, None, taken + test.taken
         stationary = ending.stop in (Stop.CONVERGED, Stop.COLLAPSED) and ending.may_go_on
         if not (parts.escapes and stationary):
-            return horizon.review(ending, x)
+            return unboundedness.review(ending, x)
         taken = max(taken, parts.acceleration.steps)
         if ending.solution is not None and model.method.solver is Solver.ADMM:
             # Its steps are few and long, so any clear gain counts as having moved.
@@ -46,97 +43,6 @@ def descend(
             better = fresh_step(model, x, ending.solution, parts.retraction, settings.tol)
             better = better or escape(model, x, ending.solution, parts, taken, settings.roams)
         if better is None:
-            return horizon.review(ending, x)
+            return unboundedness.review(ending, x)
         x = better.point
         yield better
-
-
-class _Watch:
-    """Decides when to ask the certificate, which costs a few gradients, and when to stop."""
-
-    def __init__(
-        self, model: Model, x: Point, parts: Parts, settings: Settings, slater: Point | None
-    ) -> None:
-        self.model, self.x, self.parts, self.settings = model, x, parts, settings
-        # The paper's iterates always hold some of the Slater point. Ours should keep their zeros.
-        self.blur = slater if parts.escapes else None
-        self.last: Step | None = None
-        self.taken = self.polished = 0
-        self._ask_below = np.inf
-        self._critical: Ending | None = None  # polishing must not lose what was certified
-        self._milestone = (0, np.inf, model.objective(x))
-
-    def follow(self, steps: Iterator[Step], horizon: Horizon) -> Generator[Step, None, Ending]:
-        failures = len(self.model.failures)
-        for step in steps:
-            solution, own = step.solution, step.solution.local.center is self.x
-            distance = progress(solution).distance
-            # The multipliers of a step from x may show that x was critical already.
-            asking = distance <= self._ask_below or self._is_idle(step)
-            near = distance <= tuned.NEARLY * self.settings.aim or self._is_idle(step)
-            if (
-                own
-                and asking
-                and near
-                and not self._blurred
-                and (ending := self._settled(solution))
-            ):
-                return ending
-            self.x, self.last, self.taken = step.point, step, self.taken + 1
-            yield step
-            if ending := horizon.passed(step):
-                return ending
-            if asking and distance <= self.parts.foresight and (ending := self._settled(solution)):
-                return ending
-            if own and (self.parts.acceleration.exhausted or self._crawls(distance)):
-                return self._verdict([solution], Stop.SLOW)
-            failures = len(self.model.failures)
-        tried = self.parts.step_size.rejected
-        failed = self.model.failures[failures:] if not tried else []
-        candidates = [*tried[:1], *tried[1:][-1:], *([self.last.solution] if self.last else [])]
-        if failed:
-            return self._verdict(candidates, Stop.SUBPROBLEM_FAILED, str(failed[-1]))
-        return self._verdict(candidates, Stop.COLLAPSED)
-
-    @property
-    def _blurred(self) -> bool:
-        return self.blur is not None and self.last is not None and self.last.anchor is self.blur
-
-    def _is_idle(self, step: Step) -> bool:
-        gain = self.model.objective(self.x) - self.model.objective(step.point)
-        return gain <= step.solution.noise
-
-    def _certificate(self, solution: Solution) -> Certificate:
-        return certify(self.model, self.x, Multipliers.of(solution), self.settings)
-
-    def _settled(self, solution: Solution) -> Ending | None:
-        if not solution.speaks_for(self.x):
-            return None
-        certificate = self._certificate(solution)
-        if certificate.critical:
-            self.polished += 1
-            self._critical = Ending(Stop.CONVERGED, certificate.residual, solution, point=self.x)
-        far = certificate.residual > tuned.FORESIGHT
-        self._ask_below = tuned.ASK_AGAIN * progress(solution).distance if far else np.inf
-        if certificate.settled or (certificate.critical and self.polished > self.parts.polish):
-            return Ending(Stop.CONVERGED, certificate.residual, solution)
-        return None
-
-    def _verdict(self, candidates: list[Solution], otherwise: Stop, detail: str = "") -> Ending:
-        """Judge the last point with the best multipliers at hand."""
-        if not candidates:
-            return Ending(otherwise, np.inf, None, detail)
-        judged = [(self._certificate(solution), solution) for solution in candidates]
-        certificate, solution = min(judged, key=lambda pair: pair[0].residual)
-        if certificate.critical:
-            return Ending(Stop.CONVERGED, certificate.residual, solution)
-        return self._critical or Ending(otherwise, certificate.residual, solution, detail)
-
-    def _crawls(self, distance: float) -> bool:
-        """Whether for a long time neither the residual has halved, nor the objective fallen."""
-        since, residual, value = self._milestone
-        now = self.model.objective(self.x)
-        if distance < residual / 2 or value - now > tuned.CRAWL * self.model.variation(self.x):
-            self._milestone = (self.taken, min(distance, residual), now)
-            return False
-        return self.taken - since > self.parts.patience

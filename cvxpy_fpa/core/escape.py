@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.acceleration import Acceleration
+from cvxpy_fpa.core.accelerators.base import Acceleration
 from cvxpy_fpa.core.edges import adjacent_points
 from cvxpy_fpa.core.feasibility import is_feasible
 from cvxpy_fpa.core.fpa import fpa

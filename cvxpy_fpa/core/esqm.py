@@ -16,11 +16,15 @@ from cvxpy_fpa.core.progress import progress
 from cvxpy_fpa.core.retraction import MovingBalls, TowardsSlater
 from cvxpy_fpa.core.steps import Ending, Settings, Step, Steps, Stop
 from cvxpy_fpa.core.subproblem import Curvature, Slacks
-from cvxpy_fpa.core.unbounded import Horizon
+from cvxpy_fpa.core.unbounded import UnboundednessTest
 
 
 def esqm(
-    model: Model, x: Point, slater: Point | None, settings: Settings, horizon: Horizon
+    model: Model,
+    x: Point,
+    slater: Point | None,
+    settings: Settings,
+    unboundedness: UnboundednessTest,
 ) -> Steps:
     """Yield iterates in C, which may violate the other constraints.
 
@@ -55,7 +59,7 @@ def esqm(
         if not refusals:
             x = trial
             yield last
-            if meets_rows(model, x) and (ending := horizon.passed(last)):
+            if meets_rows(model, x) and (ending := unboundedness.passed(last)):
                 return ending
 
         # Ours: the paper gives the algorithm no end, and the certificate does.
@@ -63,7 +67,7 @@ def esqm(
         if stuck or (not relaxed and progress(solution).distance <= settings.aim):
             ending = _verdict(model, slater, last, settings)
             if ending.stop is Stop.CONVERGED:
-                return horizon.review(ending, x)
+                return unboundedness.review(ending, x)
             model.clock.check()  # a verdict that the limit cut short is no stall
             if stuck:
                 return ending

@@ -33,7 +33,7 @@ WITHIN_DATA = 1e2  # further out than this, in the data's longest length, size e
 
 # When to ask the certificate
 NEARLY = 10  # the free estimate is this unsure of the residual
-FORESIGHT = 3e-2  # Newton's method squares the residual, so the next point may be critical
+CHECK_BELOW = 3e-2  # Newton's method squares the residual, so the next point may be critical
 ASK_AGAIN = 0.3  # after a no, the estimate has to fall to this share
 POLISH, NEWTON_POLISH = 2, 12  # extra steps for a critical point; Newton steps are worth more
 ZERO_ESTIMATE = 1e-6  # for the estimate, share of the typical objective that counts as zero

@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxpy_fpa.arrays import Array, Point, norm
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.acceleration import Acceleration
+from cvxpy_fpa.core.accelerators.base import Acceleration
 from cvxpy_fpa.core.fpa import fpa
 from cvxpy_fpa.core.method import Hessian
 from cvxpy_fpa.core.model import Model

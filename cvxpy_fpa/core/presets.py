@@ -7,23 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.acceleration import Acceleration, Extrapolation
+from cvxpy_fpa.core.accelerators.base import Acceleration
+from cvxpy_fpa.core.accelerators.extrapolation import Extrapolation
+from cvxpy_fpa.core.accelerators.proximal_gradient import ProximalGradient
 from cvxpy_fpa.core.curvature import Diagonal, Newton
-from cvxpy_fpa.core.free_sequence import FreeSequence
 from cvxpy_fpa.core.method import Accelerator, Hessian, Retraction, Solver
 from cvxpy_fpa.core.model import Model
-from cvxpy_fpa.core.momentum import Momentum
 from cvxpy_fpa.core.retraction import (
     MovingBalls,
     NewtonRetraction,
     Retract,
     TowardsDeepest,
-    TowardsSlater,
 )
 from cvxpy_fpa.core.step_size import StepRule, StepSize
-from cvxpy_fpa.core.steps import Settings, Step
+from cvxpy_fpa.core.steps import Settings, Start
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Parts:
 
     Attributes
     ----------
-    foresight : float
+    check_below : float
         The estimated residual below which one more step may already be critical.
     polish : int
         The steps worth taking for a point that is critical but has not settled.
@@ -46,36 +44,10 @@ class Parts:
     retraction: Retract
     step_size: StepSize
     acceleration: Acceleration
-    foresight: float = 0.0
+    check_below: float = 0.0
     polish: int = tuned.POLISH
     patience: float = np.inf
     escapes: bool = True
-
-
-@dataclass(frozen=True)
-class Start:
-    """A feasible ``point``, and what else the search for it found.
-
-    Attributes
-    ----------
-    origin : Point
-        The guess, in C. An infeasible sequence may begin there.
-    slater : Point or None
-        A point strictly inside the constraints.
-    step : Step or None
-        The step that led to the point, if one did.
-    beta : float or None
-        A step size that an earlier solve ended with.
-    travelled : int
-        The unreported steps that led to the point.
-    """
-
-    point: Point
-    origin: Point
-    slater: Point | None = None
-    step: Step | None = None
-    beta: float | None = None
-    travelled: int = 0
 
 
 def paper(model: Model, start: Start, settings: Settings) -> Parts:
@@ -133,7 +105,7 @@ def default(
             retraction,
             step_size,
             Extrapolation(model),
-            foresight=tuned.FORESIGHT if exact else np.inf,
+            check_below=tuned.CHECK_BELOW if exact else np.inf,
             polish=tuned.NEWTON_POLISH if exact else tuned.POLISH,
             patience=tuned.PATIENCE,
         )
@@ -141,11 +113,10 @@ def default(
         polish = 0 if method.solver is Solver.ADMM else tuned.POLISH
         plain = Diagonal(model), retraction, step_size, Acceleration()
         return Parts(*plain, np.inf, polish, tuned.PATIENCE if method.whole else np.inf)
-    rough = TowardsSlater(model, start.slater, retraction)
-    sequence = FreeSequence(model, step_size, settings.aim, patience)
-    # A start that a step led to may be critical already.
+    # A start that a step led to may be critical already, and a few conic steps often finish.
     waiting = int(start.step is not None) if exact else tuned.CONIC_PLAIN_STEPS
-    momentum = Momentum(sequence, rough, start.origin, waiting)
+    momentum = ProximalGradient(model, step_size, settings.aim, patience)
+    momentum.begin_at(start, retraction, waiting)
     return Parts(Diagonal(model), retraction, step_size, momentum, 0.0 if exact else np.inf)
 
 

@@ -13,6 +13,9 @@ from cvxpy_fpa.core.progress import progress
 from cvxpy_fpa.core.steps import Step
 from cvxpy_fpa.core.subproblem import Curvature, LocalModel
 
+MOST_TRIALS = 60  # halving this often exhausts double precision
+AFTER_FAILURE = 1e-2  # a subproblem that fails is better conditioned with so much shorter a step
+
 
 @dataclass(frozen=True)
 class StepRule:
@@ -66,7 +69,7 @@ class StepSize:
         self.rejected: list[Solution] = []
         self._trial: float | None = None
         self._failures = self._idle = 0
-        self._growth, self._daring = tuned.FIRST_GROWTH, np.inf
+        self._growth_cap = np.inf
 
     def first(self, local: LocalModel, curvature: Curvature) -> float:
         """Return the first step size to try."""
@@ -98,7 +101,7 @@ class StepSize:
             # A shorter step is better conditioned.
             self._failures += 1
             hopeless = self._failures >= tuned.SUBPROBLEM_ATTEMPTS
-            self._trial = None if hopeless else beta * tuned.AFTER_FAILURE
+            self._trial = None if hopeless else beta * AFTER_FAILURE
             return False
 
         before = self.model.objective(solution.local.center)
@@ -114,37 +117,18 @@ class StepSize:
             limits = rule.recovered if self.rejected or self._failures else rule.accepted
             factor = limits[1] if idle else _best_factor(solution, gain, promised)
             # Growth that has just led to a rejection returns gradually.
-            self._daring = 1.0 if self.rejected else self._daring * tuned.REGROWTH
-            self.beta = beta * float(np.clip(min(factor, self._daring), *limits))
+            self._growth_cap = 1.0 if self.rejected else self._growth_cap * tuned.REGROWTH
+            self.beta = beta * float(np.clip(min(factor, self._growth_cap), *limits))
             if limits[0] < limits[1]:
                 self.beta = min(self.beta, progress(solution).longest_beta)
             return True
 
         self.rejected.append(solution)
         resolved = promised > solution.noise + solution.minimiser.error
-        hopeful = resolved and len(self.rejected) < tuned.MOST_TRIALS
+        hopeful = resolved and len(self.rejected) < MOST_TRIALS
         factor = float(np.clip(_best_factor(solution, gain, promised), *rule.rejected))
         self._trial = beta * factor if hopeful else None
         return False
-
-    def fits(self, beta: float, ratio: float) -> bool:
-        """Test a step that need not descend, and choose the next step size.
-
-        ``ratio`` is the proximal term over the Lagrangian's curvature term. With momentum a step
-        size that swings costs more than it gains, so growth is slow once a trial has failed.
-        """
-        best = tuned.SAFETY * ratio
-        if ratio * tuned.OVERSHOOT < 1:
-            self._growth = tuned.STEADY_GROWTH
-            self.beta = beta * float(np.clip(best, tuned.SHARPEST_CUT, tuned.MILDEST_CUT))
-            return False
-        self.beta = float(
-            np.clip(beta * np.clip(best, tuned.SAFETY, self._growth), *self.rule.bounds)
-        )
-        roomy = best > tuned.ROOMY
-        limit = tuned.FIRST_GROWTH if roomy else tuned.STEADY_GROWTH
-        self._growth = min(limit, self._growth * tuned.RECOVERY)
-        return True
 
 
 def _best_factor(solution: Solution, gain: float, promised: float) -> float:

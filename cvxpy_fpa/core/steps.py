@@ -63,6 +63,32 @@ class Step:
 
 
 @dataclass(frozen=True)
+class Start:
+    """A feasible ``point``, and what else the search for it found.
+
+    Attributes
+    ----------
+    origin : Point
+        The guess, in C. An infeasible sequence may begin there.
+    slater : Point or None
+        A point strictly inside the constraints.
+    step : Step or None
+        The step that led to the point, if one did.
+    beta : float or None
+        A step size that an earlier solve ended with.
+    travelled : int
+        The unreported steps that led to the point.
+    """
+
+    point: Point
+    origin: Point
+    slater: Point | None = None
+    step: Step | None = None
+    beta: float | None = None
+    travelled: int = 0
+
+
+@dataclass(frozen=True)
 class Ending:
     """How a descent ended: the residual of its last point, and the solution behind the duals."""
 

@@ -17,7 +17,7 @@ SHALLOW = 1e-5  # the default tolerance of an accelerated run
 LONG_RUN = 100  # iterates that cost more than a conic solver's search for a ray
 
 
-class Horizon:
+class UnboundednessTest:
     """Keeps the iterates that mark a run's way out, and tries the rays that continue it.
 
     ``is_proven`` asks the conic solver for a ray along which a convex model is unbounded.

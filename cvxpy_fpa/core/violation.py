@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.acceleration import Acceleration
+from cvxpy_fpa.core.accelerators.base import Acceleration
 from cvxpy_fpa.core.feasibility import is_interior, meets_rows
 from cvxpy_fpa.core.fpa import fpa
 from cvxpy_fpa.core.method import Hessian, Solver

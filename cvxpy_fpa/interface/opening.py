@@ -14,13 +14,17 @@ from cvxpy_fpa.analysis.infeasibility import prove_infeasible
 from cvxpy_fpa.analysis.plan import whole_plan
 from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.core import initial_point
-from cvxpy_fpa.core.approach import approach, pays_to_approach
+from cvxpy_fpa.core.accelerators.proximal_gradient import (
+    UNREPORTED_STEPS,
+    ProximalGradient,
+    starts_infeasible,
+)
 from cvxpy_fpa.core.feasibility import is_feasible, is_interior, meets_rows
 from cvxpy_fpa.core.initial_point import NoStart, enter_domain, on_its_side
 from cvxpy_fpa.core.method import Hessian
 from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.penalty import penalised_guess
-from cvxpy_fpa.core.presets import Start
+from cvxpy_fpa.core.presets import Start, default_step_size
 from cvxpy_fpa.core.relaxation import relaxed_guess
 from cvxpy_fpa.core.steps import Settings
 from cvxpy_fpa.errors import OptionError, SolveError
@@ -143,9 +147,11 @@ class Opening:
         if constraints.size and constraints.has_convex_majorants and wants_slater:
             hint = self.hints.slater if guess.warm else None
             far = not (hint and is_interior(constraints, hint) or meets_rows(model, x))
-            if may_step and far and pays_to_approach(model):
+            if may_step and far and starts_infeasible(model):
                 predicted = self.hints.prediction() if guess.warm else None
-                found = approach(model, predicted or x, self.hints.beta, settings)
+                step_size = default_step_size(model, settings, self.hints.beta)
+                method = ProximalGradient(model, step_size, settings.aim, UNREPORTED_STEPS)
+                found = method.first_point(predicted or x)
                 if isinstance(found, Start):
                     return model, found
                 x = found

@@ -26,7 +26,7 @@ from cvxpy_fpa.core.initial_point import NoStart
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.presets import Start
 from cvxpy_fpa.core.steps import STALLED, Ending, Step, Steps, Stop
-from cvxpy_fpa.core.unbounded import Horizon
+from cvxpy_fpa.core.unbounded import UnboundednessTest
 from cvxpy_fpa.errors import OptionError
 from cvxpy_fpa.interface.guesses import Guess, checked_slater
 from cvxpy_fpa.interface.hints import Hints
@@ -194,14 +194,16 @@ class Run:
         return ending
 
     def _descend(self, model: Model, start: Start, parts: presets.Parts) -> Steps:
-        ending = yield from descend(model, start, parts, self.settings, self._horizon(model, start))
+        ending = yield from descend(
+            model, start, parts, self.settings, self._unboundedness(model, start)
+        )
         if ending.solution is not None:
             self._last = (self.formulation, ending.solution)
         self.best = ending.point or self.best
         return ending
 
-    def _horizon(self, model: Model, start: Start) -> Horizon:
-        return Horizon(model, start.point, lambda: self._has_ray)
+    def _unboundedness(self, model: Model, start: Start) -> UnboundednessTest:
+        return UnboundednessTest(model, start.point, lambda: self._has_ray)
 
     @cached_property
     def _has_ray(self) -> bool:
@@ -223,7 +225,9 @@ class Run:
 
     def _esqm(self, model: Model, start: Start) -> Steps:
         """Run Algorithm 3 from the guess, and retract its last point to report a feasible one."""
-        steps = esqm(model, start.origin, start.slater, self.settings, self._horizon(model, start))
+        steps = esqm(
+            model, start.origin, start.slater, self.settings, self._unboundedness(model, start)
+        )
         last, ending = None, Ending(Stop.INTERRUPTED)
         try:
             while True:

@@ -52,7 +52,7 @@ def cut_newtons_method_short(share):
 
 def certify_every_point(patch):
     patch.setattr(
-        "cvxpy_fpa.core.descent.certify", lambda *args, **kwargs: Certificate(0.0, True, True)
+        "cvxpy_fpa.core.termination.certify", lambda *args, **kwargs: Certificate(0.0, True, True)
     )
     patch.setattr("cvxpy_fpa.core.descent.fresh_step", lambda *args: None)  # its confirmation
 

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, Point, norm
+from cvxpy_fpa.arrays import NOISE, Array, Point, norm
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.certificate import IDLE, MOVE, NOISE, typical_share, value_resolution
+from cvxpy_fpa.core.certificate import IDLE, MOVE, typical_share, value_resolution
 from cvxpy_fpa.core.functions import Function
 from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.core.subproblem import (

@@ -1,51 +1,19 @@
-"""Faster proposals between the loop's steps.
-
-A proposal is a feasible point, and it is made only if it beats the loop's iterate. So it can speed
-the loop up, but not mislead it.
-"""
+"""Extrapolation along a step, as in the boosted DC algorithm of Aragon, Fleming and Vuong."""
 
 from __future__ import annotations
-
-from collections.abc import Generator
 
 import numpy as np
 
 from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.core.accelerators.base import Acceleration, Proposals
 from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.retraction import project, restore
 from cvxpy_fpa.core.steps import Step
 
-Proposals = Generator[Step, None, Point]
-
-
-class Acceleration:
-    """Proposes nothing, as in the paper.
-
-    Attributes
-    ----------
-    exhausted : bool
-        Whether the run has proved so slow that another form of the subproblem should take over.
-    steps : int
-        The steps taken out of sight.
-    """
-
-    @property
-    def exhausted(self) -> bool:
-        return False
-
-    @property
-    def steps(self) -> int:
-        return 0
-
-    def __call__(self, x: Point, last: Step | None) -> Proposals:
-        """Yield steps that improve on ``x``, which ``last`` led to, and return the final point."""
-        yield from ()
-        return x
-
 
 class Extrapolation(Acceleration):
-    """Doubles a step that gained more than its model promised, while that pays (boosted DCA).
+    """Doubles a step that gained more than its model promised, while that pays.
 
     The subproblem sees neither downward curvature, nor curvature that fades as a pole's does.
     """

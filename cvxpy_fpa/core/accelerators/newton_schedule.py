@@ -9,6 +9,8 @@ import numpy as np
 
 from cvxpy_fpa.core import parameters as tuned
 
+FAILURE_COST = 10  # first-order steps that a failed or idle Newton step counts for
+
 
 class NewtonSchedule:
     """Alternates spells of first-order and Newton steps, so that neither can waste much.
@@ -57,8 +59,8 @@ class NewtonSchedule:
         self.allowance -= max(systems, 1) * self.system_cost
 
     def failure(self, systems: int) -> None:
-        self.allowance -= max(systems, tuned.FAILURE_COST) * self.system_cost * self.uses_newton
-        for _ in range(0 if self.uses_newton else tuned.FAILURE_COST):
+        self.allowance -= max(systems, FAILURE_COST) * self.system_cost * self.uses_newton
+        for _ in range(0 if self.uses_newton else FAILURE_COST):
             self.first_order_step()
 
     def _steps_to_go(self) -> float:
