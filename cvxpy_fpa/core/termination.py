@@ -38,14 +38,16 @@ class Termination:
             solution, own = step.solution, step.solution.local.center is self.x
             distance = progress(solution).distance
             # The multipliers of a step from x may show that x was critical already.
-            near = distance <= tuned.NEARLY * self.settings.aim or self._is_idle(step)
+            near = self._is_near(distance, tuned.NEARLY * self.settings.aim) or self._is_idle(step)
             if own and near and not self._holds_slater and (ending := self._settled(solution)):
                 return ending
             self.x, self.last, self.taken = step.point, step, self.taken + 1
             yield step
             if ending := unboundedness.passed(step):
                 return ending
-            if distance <= self.parts.check_below and (ending := self._settled(solution)):
+            if self._is_near(distance, self.parts.check_below) and (
+                ending := self._settled(solution)
+            ):
                 return ending
             if own and (self.parts.acceleration.exhausted or self._crawls(distance)):
                 return self._verdict([solution], Stop.SLOW)
@@ -62,6 +64,10 @@ class Termination:
         return (
             self._slater is not None and self.last is not None and self.last.anchor is self._slater
         )
+
+    def _is_near(self, distance: float, threshold: float) -> bool:
+        """Whether to ask. That only saves gradients: the certificate is sound at any point."""
+        return distance <= threshold
 
     def _is_idle(self, step: Step) -> bool:
         gain = self.model.objective(self.x) - self.model.objective(step.point)

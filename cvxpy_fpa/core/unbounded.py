@@ -14,6 +14,7 @@ from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.steps import STALLED, Ending, Step, Stop
 
 SHALLOW = 1e-5  # the default tolerance of an accelerated run
+SLIVER = 1e-3
 LONG_RUN = 100  # iterates that cost more than a conic solver's search for a ray
 
 
@@ -53,7 +54,7 @@ class UnboundednessTest:
             return Ending(Stop.DIVERGED)
         if stop and decades > tuned.HORIZON / 2:
             return Ending(stop)
-        if decades < tuned.HORIZON:
+        if decades < tuned.HORIZON or not model.scaling.is_far_beyond_the_data(x):
             return None
         if _keeps_falling(model, self.milestones):
             return Ending(Stop.DIVERGED)
@@ -103,7 +104,8 @@ class UnboundednessTest:
 
 def follow_ray(model: Model, x: Point, direction: Array) -> Stop | None:
     """Return a status if the objective falls without bound along a ray of feasible points."""
-    unit = direction * _reach(model, x) / model.scaling.spread(Point(direction))
+    length = max(_reach(model, x), model.scaling.longest)
+    unit = direction * length / model.scaling.spread(Point(direction))
     points = [x, *(Point(x.z + 10.0**k * unit) for k in range(0, tuned.HORIZON + 1, 3))]
     if not (np.isfinite(unit).all() and _keeps_falling(model, points)):
         return None
@@ -138,6 +140,9 @@ def _keeps_falling(model: Model, points: Sequence[Point]) -> bool:
         return False
     if values[-1] == -np.inf:
         return True
+    # A term that has lost only a sliver of its size may just be heading for a far minimum.
+    if values[0] - values[-1] < SLIVER * model.magnitude(points[0]):
+        return False
     decades = np.log10([_reach(model, point) for point in points])
     middle = np.interp((decades[0] + decades[-1]) / 2, decades, values)
     return bool(middle - values[-1] >= (values[0] - middle) / 2 > 0)

@@ -11,6 +11,9 @@ import pytest
 from support.front_end import model_of
 
 from cvxpy_fpa.arrays import Point
+from cvxpy_fpa.core.accelerators.backtracking import Backtracking
+from cvxpy_fpa.core.accelerators.newton_schedule import NewtonSchedule
+from cvxpy_fpa.core.accelerators.working_set import WorkingSet
 from cvxpy_fpa.core.step_size import StepRule, StepSize
 from cvxpy_fpa.core.steps import Step
 from cvxpy_fpa.core.subproblem import Curvature
@@ -132,10 +135,11 @@ def test_steps_that_gain_nothing_run_out(rule):
     assert sum(passed) <= rule.idle_steps and not passed[-1]
 
 
-@pytest.mark.parametrize(("beta", "fits"), [(0.01 / L, True), (0.9 / L, True), (5 / L, False)])
-def test_steps_that_need_not_descend_settle_near_the_inverse_curvature(beta, fits):
-    step_size = Bowl(INTERPOLATING, beta).step_size
-    assert step_size.fits(beta, 1 / (beta * L)) == fits
-    for _ in range(50):
-        step_size.fits(step_size.beta, 1 / (step_size.beta * L))
-    assert 0.5 / L <= step_size.beta <= 1 / L
+@pytest.mark.parametrize("beta", [0.01 / L, 0.9 / L, 5 / L])
+def test_steps_that_need_not_descend_settle_near_the_inverse_curvature(beta):
+    bowl = Bowl(INTERPOLATING, beta)
+    model, schedule = bowl.model, NewtonSchedule(np.inf, np.inf, 1e-6)
+    search = Backtracking(model, bowl.step_size, schedule, WorkingSet(model))
+    taken = [search.solve(model.linearise(Point(START)), 0.0).beta for _ in range(50)]
+    # Momentum is stable below 4 / (3 L).
+    assert max(taken) < 4 / 3 / L and 0.5 / L <= taken[-1] <= 1 / L
