@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, Point, norm
+from cvxpy_fpa.arrays import NOISE, Array, Point, norm
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
-from cvxpy_fpa.core.certificate import IDLE, MOVE, NOISE, typical_share, value_resolution
+from cvxpy_fpa.core.certificate import IDLE, MOVE, typical_share, value_resolution
 from cvxpy_fpa.core.functions import Function
 from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.core.subproblem import (
@@ -23,9 +23,9 @@ from cvxpy_fpa.core.subproblem import (
     SubproblemFailure,
 )
 from cvxpy_fpa.subproblem.splitting.admm import ADMM, Iterate
-from cvxpy_fpa.subproblem.splitting.finish import Finish
 from cvxpy_fpa.subproblem.splitting.linearised import LinearisedRows
 from cvxpy_fpa.subproblem.splitting.majorants import HeldMajorants
+from cvxpy_fpa.subproblem.splitting.polishing import Polishing
 from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.recovery import Recovery
 
@@ -71,7 +71,9 @@ class Engine:
         self.recovery = Recovery(program, units, setup.ties)
         self.last: Iterate | None = None
         self.largest_size = np.inf  # of the objective, as the certificate will measure it
-        self.finish = Finish(program, units, setup.clock) if program.piecewise_quadratic else None
+        self.finish = (
+            Polishing(program, units, setup.clock) if program.piecewise_quadratic else None
+        )
 
     def terms(self, now: Iterate) -> Array:
         """Return for each unknown a lower bound on the absolute terms in its gradient."""
