@@ -108,7 +108,8 @@ class Arrangement:
         for sign, bound in zip((-1.0, 1.0), bounds or (), strict=False):
             finite = np.flatnonzero(np.isfinite(bound))
             if finite.size:
-                matrices.append(sign * sp.eye_array(size, format="csr")[finite])
+                rows = np.full(finite.size, sign), finite, np.arange(finite.size + 1)
+                matrices.append(sp.csr_array(rows, shape=(finite.size, size)))
                 offsets.append(-sign * bound[finite])
                 equality.append(np.zeros(finite.size, dtype=bool))
         flags = np.concatenate([np.empty(0, dtype=bool), *equality])

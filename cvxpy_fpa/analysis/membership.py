@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,11 @@ class Membership:
         self.cones = [item for item in items if item.kind in ("psd", "cone")]
 
     def __call__(self, point: Point) -> float:
+        if self not in point.memo:
+            point.memo[self] = self._violation(point)
+        return point.memo[self]
+
+    def _violation(self, point: Point) -> float:
         z = point.z
         sizes = np.abs(z) + self.floors(point)
         worst = [(np.maximum(self.lower - z, z - self.upper) / sizes).max(initial=0)]
@@ -68,6 +74,13 @@ def _gains(function: Function, point: Point, sizes: Array) -> Array:
     return np.nan_to_num(np.max(changes, axis=0) / tuned.PROBE, posinf=0.0)
 
 
+def _row_lengths(matrix: Any) -> Array:
+    """Return the number of nonzeros in each row of a dense or CSR matrix."""
+    if isinstance(matrix, np.ndarray):
+        return np.count_nonzero(matrix, axis=1)
+    return np.diff(np.append(0, np.cumsum(matrix.data != 0))[matrix.indptr])
+
+
 def _relative(excess: Array, function: Function, point: Point, sizes: Array) -> float:
     if not excess.any():
         return 0.0
@@ -76,7 +89,8 @@ def _relative(excess: Array, function: Function, point: Point, sizes: Array) -> 
     slopes, levels = abs(function.jacobian(point)), np.abs(function.offset)
     scales = slopes @ sizes + excess
     # A budget on several coordinates has a size of its own, however large their units are.
-    residue = RESIDUE * slopes.sum(axis=1) * min(np.abs(point.z).max(), 1.0)
-    budgets = (levels > residue) & ((slopes != 0).sum(axis=1) > 1)
+    ones = np.ones(sizes.size)
+    residue = RESIDUE * (slopes @ ones) * min(np.abs(point.z).max(), 1.0)
+    budgets = (levels > residue) & (_row_lengths(slopes) > 1)
     scales[budgets] = np.minimum(scales, 10 * (slopes @ np.abs(point.z) + levels))[budgets]
     return float((excess[excess != 0] / scales[excess != 0]).max())

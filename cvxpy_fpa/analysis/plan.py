@@ -129,6 +129,9 @@ def check_size(plan: Plan) -> None:
 def _path(analysis: Analysis, options: Options) -> Path:
     """Return the prox or the splitting that fits and pays, or the obstacle to both."""
     asked = options.subproblem
+    if asked == "auto" and not options.keep and work.is_small_general_qp(analysis):
+        sets = {item: item.as_set() for item in analysis.with_role(Role.AFFINE)}
+        return Path("conic", work.GENERAL_QP, sets)
     path = choose_path(analysis, "auto" if asked == "splitting" else asked, options.keep)
     if not analysis.layout.size or asked in ("prox", "conic"):
         return path

@@ -37,6 +37,7 @@ LARGEST_BORDER = 1000  # long lines of a sparse matrix, whose dense block a coni
 # The prox path solves a dense system in the multipliers of its rows.
 FEW_ROWS, MANY_ROWS, DENSE_ROWS = 30, 300, 3000
 
+GENERAL_QP = "the model is a linear or convex quadratic program with general rows"
 LARGE_AND_SPARSE = "the model is large and sparse"
 
 
@@ -124,6 +125,20 @@ def _is_quadratic_program(analysis: Analysis) -> bool:
     )
 
 
+def is_small_general_qp(analysis: Analysis) -> bool:
+    """Whether `against_the_prox` is sure to object, so that no prox need be looked for.
+
+    A prox holds only rows on disjoint coordinates, and none behind a product.
+    """
+    if not _is_quadratic_program(analysis):
+        return False
+    functions = [analysis.compiler.function(item.expr) for item in analysis.with_role(Role.AFFINE)]
+    shared = [f.form.columns[f.form.counts[f.form.rows] > 1] for f in functions if not f.depth]
+    overlap = np.bincount(np.concatenate([np.empty(0, int), *shared])).max(initial=0) > 1
+    general = overlap or any(function.depth for function in functions)
+    return bool(general and whole_conic_entries(analysis, "CLARABEL") <= SMALL_PROGRAM)
+
+
 def _is_small_and_convex(analysis: Analysis) -> bool:
     return analysis.is_convex and whole_conic_entries(analysis, "CLARABEL") <= SPLITTING_PAYS
 
@@ -136,10 +151,10 @@ def against_the_prox(analysis: Analysis, path: Path) -> str | None:
     if affine and _is_quadratic_program(analysis) and dense_entries(analysis) <= SMALL_PROGRAM:
         # First-order steps are sure to win only with far more unknowns than rows.
         if affine > FEW_ROWS or whole_conic_entries(analysis, "CLARABEL") <= SMALL_PROGRAM:
-            return "the model is a linear or convex quadratic program with general rows"
+            return GENERAL_QP
     curved = any(item.role is Role.SET and item.kind != "inequality" for item in path.sets)
-    if affine and curved and _is_small_and_convex(analysis):
-        # On a cone's boundary the multipliers of the rows may be degenerate.
+    if affine > 1 and curved and _is_small_and_convex(analysis):
+        # One multiplier is a scalar root. Several may be degenerate on the cone's boundary.
         return "the model is convex and small, with general rows beside a cone"
     if affine > FEW_ROWS:
         equalities = [function(c.expr) for c in plan.left_constraints if c.kind == "equality"]

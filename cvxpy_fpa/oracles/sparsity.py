@@ -89,6 +89,8 @@ def _through(node: Source, counts: list[Array]) -> Array:
     if isinstance(node, Product):
         matrix, operand = node.matrix, counts[0].reshape(node.matrix.shape[1], -1)
         if sp.issparse(matrix):
+            if matrix.format == "csr" and (operand == 1).all():
+                return np.diff(matrix.indptr)[:, None] * operand[:1]
             return (matrix != 0) @ operand
         return np.broadcast_to(operand.sum(axis=0), (matrix.shape[0], operand.shape[1]))
     if isinstance(node, AtomNode) and isinstance(node.rule, Rowwise):

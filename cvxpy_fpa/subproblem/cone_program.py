@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -92,7 +93,6 @@ class ConeProgram:
             used[term.rows] = True
         rows = np.flatnonzero(used)
         self.w = cp.Variable(units.size + rows.size)
-        self._z = cp.multiply(units, self.w[: units.size])
         self._memo: dict[int, Any] = {}
         self.constraints: list[cp.Constraint] = []
         self._readers: list[tuple[cp.Constraint, Any, Any]] = []
@@ -127,6 +127,10 @@ class ConeProgram:
             else:
                 self._add(compat.constraint_like(cone, arguments), key, size)
 
+    @cached_property
+    def _z(self) -> cp.Expression:
+        return cp.multiply(self.units, self.w[: self.units.size])
+
     def duals(self, values: dict[int, Any], cost_unit: float) -> dict[Any, Any]:
         """Return the duals of C's constraints in the user's units, from those by constraint id."""
         duals: dict[Any, Any] = {}
@@ -143,13 +147,11 @@ class ConeProgram:
                 duals[owner] = dual
         return duals
 
-    def _hessian(self, forms: list[sp.coo_array]) -> sp.coo_array:
+    def _hessian(self, forms: list[tuple[Array, Array, Array]]) -> sp.coo_array:
         shape = (self.w.size, self.w.size)
         if not forms:
             return sp.coo_array(shape)
-        row, column, data = map(
-            np.concatenate, zip(*((f.row, f.col, f.data) for f in forms), strict=True)
-        )
+        row, column, data = map(np.concatenate, zip(*forms, strict=True))
         data = 2 * data * self.units[row] * self.units[column] / self.cost_unit
         return sp.coo_array((data, (row, column)), shape=shape)
 
@@ -290,8 +292,8 @@ class ConeProgram:
         return scaled + shift * (arg.shape[0] if of_matrix else 1)
 
 
-def _quadratic_form(term: Term, compiler: Compiler) -> sp.coo_array | None:
-    """Return ``P`` if the term is ``z @ P @ z`` as written, which needs no canonicalisation.
+def _quadratic_form(term: Term, compiler: Compiler) -> tuple[Array, Array, Array] | None:
+    """Return the triplets of ``P`` if the term is ``z @ P @ z``, which needs no canonicalisation.
 
     With an offset or a matrix inside, multiplying out would lose digits and sparsity.
     """
@@ -318,8 +320,7 @@ def _quadratic_form(term: Term, compiler: Compiler) -> sp.coo_array | None:
     else:
         return None
     weights = weights * gather.coef[row] * gather.coef[column]
-    shape = (compiler.layout.size, compiler.layout.size)
-    return sp.coo_array((weights, (gather.index[row], gather.index[column])), shape=shape)
+    return gather.index[row], gather.index[column], weights
 
 
 def _hermitian_part(matrix: cp.Expression) -> cp.Expression:
