@@ -88,7 +88,7 @@ def operator_entropy_cones(cone: cp.Constraint, args: list[cp.Expression]) -> li
 
 
 def perspective_epigraph(atom: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """Return a bound on a perspective, and the cones that make it one, at the Parameters' values."""
+    """Return a perspective's bound, and the cones that make it one. It reads the Parameters."""
     bound, cones = CONIC_FORMS[type(atom)](atom, atom.args)
     if atom.is_nonneg() or atom.is_nonpos():  # the composition rules may have used its sign
         cones.append(bound >= 0 if atom.is_nonneg() else bound <= 0)

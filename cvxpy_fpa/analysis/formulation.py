@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy_fpa.analysis import Item, Parts
 from cvxpy_fpa.analysis.bent_cones import cone_dual
 from cvxpy_fpa.analysis.compositions import with_kinks_held
-from cvxpy_fpa.analysis.membership import RESIDUE, Membership
+from cvxpy_fpa.analysis.membership import Membership, is_rounded_zero
 from cvxpy_fpa.analysis.plan import Plan, holds_majorants, plan_in
 from cvxpy_fpa.analysis.rows import Form
 from cvxpy_fpa.arrays import Array, Point
@@ -257,16 +257,19 @@ class Formulation:
 def _without_rounded_zeros(
     constraints: list[tuple[Any, Array]], bounds: tuple[Array, Array]
 ) -> list[tuple[Any, Array]]:
-    """Drop the equalities whose constants are all residues, if other data tells the units."""
+    """Drop the equalities whose constants are all rounded zeros, if other data tells the units."""
 
     def is_homogeneous(function: Any, inequality: Array) -> bool:
-        if inequality.any() or not function.is_affine:
+        if inequality.any() or not function.is_affine or not function.offset.any():
             return False
-        level = np.abs(function.offset).max(initial=0)
-        return bool(0 < level**2 <= RESIDUE**2 * function.column_squares().max())
+        if not is_rounded_zero(function.offset, np.inf).all():  # this needs no look at the matrix
+            return False
+        return bool(
+            is_rounded_zero(function.offset, np.sqrt(function.column_squares().max())).all()
+        )
 
     rest = [pair for pair in constraints if not is_homogeneous(*pair)]
     if len(rest) == len(constraints):
         return constraints
-    others = np.abs(np.concatenate([*bounds, *(f.offset for f, _ in rest if f.is_affine)]))
-    return rest if ((others > RESIDUE) & (others < np.inf)).any() else constraints
+    others = np.concatenate([*bounds, *(f.offset for f, _ in rest if f.is_affine)])
+    return constraints if is_rounded_zero(others[np.isfinite(others)], 1.0).all() else rest

@@ -83,7 +83,7 @@ def is_hermitian(matrix: cp.Expression, compiler: Compiler) -> bool:
 
 
 def _samples(matrix: cp.Expression, compiler: Compiler) -> Array:
-    """Return an affine matrix's constant, and the rest at a generic point, with real entries last."""
+    """Return an affine matrix's constant, and the rest at a generic point, as real numbers."""
     function = compiler.function(matrix)
     generic = Point(np.random.default_rng(0).uniform(1, 2, compiler.layout.size))
     samples = np.array([function.offset, compiler.without_offset(function).value(generic)])

@@ -14,7 +14,7 @@ from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.oracles import Compiler, Function
 
 _PROBES = 3  # random moves that stand in for a Jacobian
-RESIDUE = 1e-11  # a constant this far below its row's coefficients may be a zero, rounded
+_RESIDUE = 1e-11  # of a row's coefficients: the most that cancellation leaves of a zero
 
 
 class Membership:
@@ -56,6 +56,12 @@ class Membership:
         return float(np.nan_to_num(np.max(worst), nan=np.inf))
 
 
+def is_rounded_zero(constants: Array, coefficients: Array | float) -> Array:
+    """Mark zeros, and what cancellation leaves of them: tiny numbers that lack half their bits."""
+    tiny = np.abs(constants) <= _RESIDUE * coefficients
+    return tiny & (np.frexp(np.where(tiny, constants, 0.0))[0] * 2**26 % 1 == 0)
+
+
 def is_unwritable(function: Function) -> bool:
     """Whether the Jacobian is matrix-free, or a product that would be huge if written out."""
     if function.size <= _PROBES or not function.products:
@@ -89,8 +95,7 @@ def _relative(excess: Array, function: Function, point: Point, sizes: Array) -> 
     slopes, levels = abs(function.jacobian(point)), np.abs(function.offset)
     scales = slopes @ sizes + excess
     # A budget on several coordinates has a size of its own, however large their units are.
-    ones = np.ones(sizes.size)
-    residue = RESIDUE * (slopes @ ones) * min(np.abs(point.z).max(), 1.0)
-    budgets = (levels > residue) & (_row_lengths(slopes) > 1)
+    coefficients = slopes @ np.full(sizes.size, min(np.abs(point.z).max(), 1.0))
+    budgets = ~is_rounded_zero(levels, coefficients) & (_row_lengths(slopes) > 1)
     scales[budgets] = np.minimum(scales, 10 * (slopes @ np.abs(point.z) + levels))[budgets]
     return float((excess[excess != 0] / scales[excess != 0]).max())

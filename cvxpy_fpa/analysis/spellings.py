@@ -71,9 +71,9 @@ def respell(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | N
         return _written_out(node, args[0])
     if isinstance(node, kinds.min | kinds.max | kinds.sum_largest):
         return _of_whole_distances(node, args)
-    if isinstance(node, kinds.minimum | kinds.maximum):
-        if (finite := _without_infinities(node, args)) is not None:
-            return finite
+    is_extreme = isinstance(node, kinds.minimum | kinds.maximum)
+    if is_extreme and (finite := _without_infinities(node, args)) is not None:
+        return finite
     splittable = kinds.minimum | kinds.maximum | kinds.quad_form
     if not (power == 2 or is_sum_of_squares(node) or isinstance(node, splittable)):
         return None
@@ -81,7 +81,7 @@ def respell(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | N
         node = compat.with_args(node, args)
     if has_curvature(node):
         return None
-    if isinstance(node, kinds.minimum | kinds.maximum):
+    if is_extreme:
         return _as_difference(node, args)
     return _split_form(*args) if isinstance(node, kinds.quad_form) else _expanded(node, args)
 

@@ -148,9 +148,10 @@ def against_the_prox(analysis: Analysis, path: Path) -> str | None:
     plan, size, function = path.plan, analysis.layout.size, analysis.compiler.function
     assert plan is not None
     affine = sum(function(c.expr).size for c in plan.left_constraints)
-    if affine and _is_quadratic_program(analysis) and dense_entries(analysis) <= SMALL_PROGRAM:
-        # First-order steps are sure to win only with far more unknowns than rows.
-        if affine > FEW_ROWS or whole_conic_entries(analysis, "CLARABEL") <= SMALL_PROGRAM:
+    if affine and _is_quadratic_program(analysis):
+        # First-order steps are sure to win only on a large model, with few rows or dense data.
+        many = affine > FEW_ROWS and dense_entries(analysis) <= SMALL_PROGRAM
+        if many or whole_conic_entries(analysis, "CLARABEL") <= SMALL_PROGRAM:
             return GENERAL_QP
     curved = any(item.role is Role.SET and item.kind != "inequality" for item in path.sets)
     if affine > 1 and curved and _is_small_and_convex(analysis):

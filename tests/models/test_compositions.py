@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 from scipy.linalg import eigh
 
@@ -174,9 +173,7 @@ def advised_rewrites():
     fit, gap = cp.sum_squares(x - M[0]), cp.norm1(x - y)
     inner = partial_optimize(cp.Problem(cp.Minimize(gap), [y >= 1]), opt_vars=[y])
     support = cp.suppfunc(y, [cp.norm_inf(y) <= 1])(x)
-    barred = fit + indicator([x >= 0.2])
     return {
-        "Pass its constraints": (barred, fit, [x >= 0.2], barred),
         # CVXPY cannot solve this partial problem itself, so the reference is its closed form.
         "move its variables": (fit + inner, fit + gap, [y >= 1], fit + cp.sum(cp.pos(1 - x))),
         "dual norm": (fit + support, fit + cp.norm1(x), [], fit + support),

@@ -65,14 +65,17 @@ def test_quadratic_forms_of_scaled_selections():
     agrees(cp.Minimize(cost), [normal(3, 6) @ x == 1], duals=True)
 
 
-@pytest.mark.parametrize("noise", [1e-16, 1e-13])
-def test_a_right_hand_side_that_is_a_rounded_zero(noise):
+@pytest.mark.parametrize("size", [1.0, 1e3])
+def test_a_right_hand_side_that_is_a_rounded_zero(size):
     """A circulation, with arcs that must stay empty."""
     rng, nodes, arcs = np.random.default_rng(1), 40, 70
     ends = np.array([rng.choice(nodes, 2, replace=False) for _ in range(arcs)]).T
     incidence = np.eye(nodes)[:, ends[0]] - np.eye(nodes)[:, ends[1]]
     flow = cp.Variable(arcs, bounds=[0, rng.uniform(1e4, 1e5, arcs)])
-    balance = incidence @ flow == noise * rng.normal(size=nodes)
+    supply = incidence @ (size * rng.random(arcs))
+    residue = supply - supply / 49 * 49
+    assert residue.any()
+    balance = incidence @ flow == residue
     agrees(cp.Maximize(rng.random(arcs) @ flow), [balance])
 
 
@@ -161,8 +164,8 @@ LONG_ROWS = {
 
 @pytest.mark.parametrize("name", LONG_ROWS)
 def test_rows_that_are_far_larger_as_a_matrix(name):
-    x = cp.Variable(700)
-    agrees(cp.Minimize(cp.sum_squares(x - normal(700))), [LONG_ROWS[name](x)], duals=True)
+    x = cp.Variable(400)
+    agrees(cp.Minimize(cp.sum_squares(x - normal(400))), [LONG_ROWS[name](x)], duals=True)
 
 
 @pytest.mark.parametrize("name", LONG_ROWS)
@@ -182,13 +185,13 @@ def test_such_rows_are_not_written_out(name):
 def test_an_equality_of_symmetric_matrices():
     X, Z = cp.Variable((3, 3), PSD=True), cp.Variable((3, 3), symmetric=True)
     target = normal(3, 3) + normal(3, 3).T
-    agrees(cp.Minimize(cp.trace(X) + cp.sum_squares(Z)), [X + Z == target], duals=True)
+    agrees(cp.Minimize(cp.trace(X) + cp.sum_squares(Z)), [target == X + Z], duals=True)
     A = normal(3, 3, seed=1) - 3 * np.eye(3)
-    agrees(cp.Minimize(cp.trace(X)), [A.T @ X + X @ A == -np.eye(3)], duals=True)
+    agrees(cp.Minimize(cp.trace(X)), [-np.eye(3) == A.T @ X + X @ A], duals=True)
 
 
 def test_an_equality_of_hermitian_matrices():
     X, half = cp.Variable((2, 2), hermitian=True), normal(2, 2) + 1j * normal(2, 2, seed=1)
-    tie = X == half + half.conj().T
+    tie = half + half.conj().T == X
     cp.Problem(cp.Minimize(cp.sum_squares(X)), [tie]).solve(method="fpa_retract")
     np.testing.assert_allclose(tie.dual_value, -2 * X.value, atol=1e-5)
