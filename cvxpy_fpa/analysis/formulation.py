@@ -179,7 +179,9 @@ class Formulation:
             clock,
             project,
         )
-        whole = self.plan.method.whole and options.accelerate and options.beta_max is None
+        # After a stall the steps only refine, and the proximal term keeps them near the point.
+        unlimited = options.accelerate and options.beta_max is None and self._near is None
+        whole = self.plan.method.whole and unlimited
         conic = ConicSubproblem(self.arranged.conic_parts, replace(setup, whole=whole), metric)
         if self.plan.restoration.solver is Solver.QP:
             return conic, self._quadratic()
