@@ -243,17 +243,17 @@ ITERATION_OVERHEAD, INTERIOR_OVERHEAD, KINK_COST = 1.5e5, 6e5, 300  # in matrix 
 INTERIOR_COST, INTERIOR_STEPS, INTERIOR_PATIENCE = 15, 60, 6  # iterations: usual, most, and idle
 INTERIOR_REGULARISATION = 1e-9  # bounds the condition number; later steps undo its bias
 TO_BOUNDARY = 0.995  # share of the way to a bound that one step goes
-FINISH_AFTER = 0.5  # share of the finish's cost that ADMM gets first
-NEXT_FINISH_DELAY = 4  # and so much longer after each that failed
-LAST_FINISH = 30  # one that costs this many times ADMM's work is still tried before giving up
+POLISHING_AFTER = 0.5  # share of polishing's cost that ADMM gets first
+NEXT_POLISHING_DELAY = 4  # and so much longer after each that failed
+LAST_POLISHING = 30  # one that costs this many times ADMM's work is still tried before giving up
 MOST_BLOCKS = 12  # more functions are joined by kind, or Python's overhead would dominate
 EXPANSION, SMALL_EXPANSION = (
     4,
     1e5,
 )  # growth of a product that is written out; entries that are free
 FULLNESS = 10  # dense algebra is this much faster for each entry
-CHEAP_FINISH = 300  # a finish that costs fewer iterations opens the next subproblem too
-FINISH_START = 1e-2  # relative gap from which the finish starts; nearer, it would jam
-FINISH_TOLERANCE, FINISH_ACCURACY = 1e-6, 1e-3  # it goes this much further, to expose the zeros
-FINISH_ROUNDS = 12  # each may double the working set
+CHEAP_POLISHING = 300  # polishing that costs fewer iterations opens the next subproblem too
+POLISHING_START = 1e-2  # relative gap from which polishing starts; nearer, it would jam
+POLISHING_TOLERANCE, POLISHING_ACCURACY = 1e-6, 1e-3  # it goes this much further, to expose the zeros
+POLISHING_ROUNDS = 12  # each may double the working set
 SPARE_SHARE, FEWEST_JOINING = 0.3, 10  # doubtful unknowns that join the working set

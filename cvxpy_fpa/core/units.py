@@ -83,7 +83,9 @@ def read_scaling(
             usual = np.quantile(np.abs(start[rows]), 0.5, method="lower")
             rows &= ~(slack & (-start > IDLE**2 * usual))
             function.value(unit)
-            length = _outgrows(_growth(function, origin, unit, rows), norm(start[rows]))
+            # An affine function cannot overflow on the way, so any far target is found.
+            decades = tuned.DECADES * (8 if function.is_affine else 1)
+            length = _outgrows(_growth(function, origin, unit, rows), norm(start[rows]), decades)
             (ceilings if slack[rows].all() else lengths).append(length)
     if not all(np.isfinite(rival.value(origin)[0]) for rival in rivals):
         profiles = [_profile(rival, origin, unit) for rival in rivals]
@@ -164,11 +166,11 @@ def _growth(
     return lambda t: norm(function.value(origin.towards(unit, t))[rows] - start)
 
 
-def _outgrows(growth: Callable[[float], float], size: float) -> float | None:
+def _outgrows(growth: Callable[[float], float], size: float, decades: float) -> float | None:
     """Return roughly the least ``t`` with ``growth(t) > size``, or None."""
     if 0.3 < growth(1.0) / size < 3:
         return 1.0
-    exponent = _switch(lambda t: not growth(t) <= size)
+    exponent = _switch(lambda t: not growth(t) <= size, decades)
     return None if exponent is None else 10.0**exponent
 
 
@@ -190,7 +192,7 @@ def _crossing(one: Callable[[float], bool], other: Callable[[float], bool]) -> f
     return None if ends[0] is None or ends[1] is None else 10.0 ** ((ends[0] + ends[1]) / 2)
 
 
-def _switch(test: Callable[[float], bool], decades: float = tuned.DECADES) -> float | None:
+def _switch(test: Callable[[float], bool], decades: float) -> float | None:
     """Return the exponent of ten at which a test changes its answer, by bisection."""
     low, high = -decades, decades
     at_low = test(10.0**low)

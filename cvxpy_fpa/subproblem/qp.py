@@ -26,6 +26,7 @@ DEGENERATE_TOLERANCE = 3e-13  # at a degenerate vertex, zeros hold the rounding 
 POLISHING_ROUNDS = 10  # that many sparse solves cost about as much as PIQP
 FEW_CHANGES = 5  # more changes of the active set than this must become fewer in each round
 UNPOLISHED_VIOLATION = 1e-6  # a library's answer that breaks a row by more is a failure
+UNPOLISHED_ERROR = 1e-3  # and so is one that misses the value by more, against the cost's terms
 
 # DAQP's defaults take nearly parallel rows for dependent, and small curvature for none.
 DAQP_SETTINGS = {"sing_tol": 1e-14, "zero_tol": 1e-16, "eq_reduction": daqp.EQ_REDUCTION_ON}
@@ -219,4 +220,8 @@ def _with_error(program: Program, found: Optimum) -> Optimum:
     slacks = np.where(at_bounds < 0, d - lower, np.where(at_bounds > 0, upper - d, 0.0))
     gap = abs(multipliers @ residuals) + np.abs(at_bounds) @ slacks
     gradient = hessian @ d + slope + multipliers @ matrix + at_bounds
-    return found._replace(d=d, error=gap + np.abs(gradient) @ np.maximum(np.abs(d), 1))
+    reach = np.maximum(np.abs(d), 1)
+    error = gap + np.abs(gradient) @ reach
+    if not error <= UNPOLISHED_ERROR * (np.abs(slope) + abs(hessian) @ np.abs(d)) @ reach:
+        raise SubproblemFailure("the QP solver stopped short of the minimum")
+    return found._replace(d=d, error=error)

@@ -71,7 +71,7 @@ class Engine:
         self.recovery = Recovery(program, units, setup.ties)
         self.last: Iterate | None = None
         self.largest_size = np.inf  # of the objective, as the certificate will measure it
-        self.finish = (
+        self.polishing = (
             Polishing(program, units, setup.clock) if program.piecewise_quadratic else None
         )
 
@@ -89,7 +89,7 @@ class Engine:
 
 
 class SplittingSubproblem:
-    """Runs ADMM, and the finish where that pays, until a point of C is good enough.
+    """Runs ADMM, and polishing where that pays, until a point of C is good enough.
 
     Parameters
     ----------
@@ -98,8 +98,8 @@ class SplittingSubproblem:
 
     Attributes
     ----------
-    finished_at : int
-        ADMM's count of iterations at the last finish.
+    polished_at : int
+        ADMM's count of iterations at the last polishing.
     """
 
     accuracy = 1e-11  # the least error worth asking for; each minimiser brings its own
@@ -114,7 +114,7 @@ class SplittingSubproblem:
     ) -> None:
         self._program, self.setup, self._majorised = program, setup, majorised
         self.engine: Engine | None = None
-        self.finished_at, self.finish_first, self.finish_delay = 0, False, 1.0
+        self.polished_at, self.polish_first, self.polish_delay = 0, False, 1.0
         self.stalled: Minimiser | None = None
 
     def solve(
@@ -146,7 +146,7 @@ class SplittingSubproblem:
         except (np.linalg.LinAlgError, SubproblemFailure) as error:
             # Its point, multipliers and penalties would mislead the next subproblem.
             self.engine = None
-            self.finished_at, self.finish_first, self.finish_delay = 0, False, 1.0
+            self.polished_at, self.polish_first, self.polish_delay = 0, False, 1.0
             raise SubproblemFailure(f"splitting broke down: {error}") from None
 
     def hold(self, program: Callable[[], SplitProgram], kept: Function) -> None:
@@ -201,14 +201,14 @@ class _Solve:
         # The last subproblem's multipliers may show that its answer solves this one too.
         if self.engine.last is not None and self._is_centre_enough(self.engine.last):
             return self._result()
-        if owner.finish_first and self._finished(admm.look()):
+        if owner.polish_first and self._polished(admm.look()):
             return self._result()
         while admm.count - since <= max(tuned.SPLITTING_PATIENCE, since):
             self.setup.clock.check()
             now = admm.run(self.quadratic, tuned.CHECK_EVERY)
             if not np.isfinite(now.x.sum() + now.y.sum()):
                 raise np.linalg.LinAlgError("its iterates are not finite")
-            if self._is_enough(now) or (self._finish_pays(now) and self._finished(now)):
+            if self._is_enough(now) or (self._polishing_pays(now) and self._polished(now)):
                 return self._result()
             if self.error < least / 2:
                 least, since = self.error, admm.count
@@ -216,8 +216,8 @@ class _Solve:
             if self._is_empty(primal_error):
                 raise SubproblemFailure("its multipliers diverge, as on an empty set")
             admm.review(now, primal_error / self._dual_error if self._dual_error > 0 else 1.0)
-        affordable = self._finish_cost(now) <= tuned.LAST_FINISH * admm.count * admm.cost
-        if affordable and owner.finish_delay == 1 and self._finished(now):
+        affordable = self._polishing_cost(now) <= tuned.LAST_POLISHING * admm.count * admm.cost
+        if affordable and owner.polish_delay == 1 and self._polished(now):
             return self._result()
         self._is_enough(now, give_up=True)
         owner.stalled = self._result()
@@ -233,24 +233,24 @@ class _Solve:
             raise SubproblemFailure("it found no point of C")
         return self.best
 
-    def _finish_pays(self, now: Iterate) -> bool:
-        """Finish once the iterations since the last attempt have cost a share of it."""
+    def _polishing_pays(self, now: Iterate) -> bool:
+        """Polish once the iterations since the last attempt have cost a share of it."""
         owner, admm = self.owner, self.admm
-        cost = owner.finish_delay * self._finish_cost(now)
-        return (admm.count - owner.finished_at) * admm.cost >= tuned.FINISH_AFTER * cost
+        cost = owner.polish_delay * self._polishing_cost(now)
+        return (admm.count - owner.polished_at) * admm.cost >= tuned.POLISHING_AFTER * cost
 
-    def _finish_cost(self, now: Iterate) -> float:
-        finish, admm = self.engine.finish, self.admm
-        return np.inf if finish is None else finish.cost(now, admm.weights, admm.cost)
+    def _polishing_cost(self, now: Iterate) -> float:
+        polishing, admm = self.engine.polishing, self.admm
+        return np.inf if polishing is None else polishing.cost(now, admm.weights, admm.cost)
 
-    def _finished(self, now: Iterate) -> bool:
-        owner, admm, finish = self.owner, self.admm, self.engine.finish
-        if finish is None:
+    def _polished(self, now: Iterate) -> bool:
+        owner, admm, polishing = self.owner, self.admm, self.engine.polishing
+        if polishing is None:
             return False
         self._estimate(now)
-        target = tuned.FINISH_ACCURACY * min(self.setup.tolerance, tuned.FINISH_TOLERANCE)
-        gap = float(np.clip(self.error, tuned.FINISH_START * self.size, self.size))
-        found = finish(self.quadratic, now, admm.weights, gap, target * self.size)
+        target = tuned.POLISHING_ACCURACY * min(self.setup.tolerance, tuned.POLISHING_TOLERANCE)
+        gap = float(np.clip(self.error, tuned.POLISHING_START * self.size, self.size))
+        found = polishing(self.quadratic, now, admm.weights, gap, target * self.size)
         enough = False
         if found is not None and np.isfinite(found[0].sum() + found[1].sum()):
             admm.margins[:], self._searched_at = 0.0, -np.inf
@@ -258,9 +258,9 @@ class _Solve:
             enough = self._is_enough(admm.look())
         if not enough:
             admm.restart(now.x, now.y, now.z)
-            owner.finish_delay *= tuned.NEXT_FINISH_DELAY
-        cheap = self._finish_cost(now) <= tuned.CHEAP_FINISH * admm.cost
-        owner.finished_at, owner.finish_first = admm.count, enough and cheap
+            owner.polish_delay *= tuned.NEXT_POLISHING_DELAY
+        cheap = self._polishing_cost(now) <= tuned.CHEAP_POLISHING * admm.cost
+        owner.polished_at, owner.polish_first = admm.count, enough and cheap
         return enough
 
     def _slope_at(self, u: Array) -> Array:
