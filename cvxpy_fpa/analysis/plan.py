@@ -218,6 +218,8 @@ def _fallback(
         return None, np.inf
     if quadratic is not None and form is not Form.QUADRATIC:
         return Form.QUADRATIC, work.SLOW_RUN * max(1, work.newton_step(quadratic) / work.CHEAP_STEP)
+    if form is Form.QUADRATIC and not analysis.is_convex:
+        return None, np.inf  # a conic solver would take the same steps, less accurately
     if options.subproblem == "prox" or not _can_hold_all(analysis, options, work.LARGE_PROGRAM):
         return None, np.inf
     # Every other form linearises an equality's kink, which is the likeliest cause of a stall.

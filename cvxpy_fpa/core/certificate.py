@@ -3,17 +3,17 @@
 Nothing here sees a start, a step size or a solver's tolerance. For each coordinate ``i``:
 
 - ``r[i]`` is the Lagrangian's gradient, and ``F[i]`` the sum of the absolute terms in it;
-- ``s[i]`` is the coordinate's size, and ``K[i]`` the change in ``r[i]`` over a move of ``s``;
-- ``e[i]`` is the part of ``F[i]`` that comes from slack rows or from an inexact subgradient.
+- ``s[i]`` is the coordinate's length, and ``K[i]`` the change in ``r[i]`` over a move of its size;
+- ``e[i]`` is the part of ``F[i]`` that comes from slack rows, or an inexact method's dual residual.
 
-The residual is the larger of
+With ``T = F + K / 10``, and the duality ``gap`` at the point, the residual is the larger of
 
-    balance = max_i max(|r[i]| / (F[i] + K[i] / 10), (e[i] / (F[i] + K[i] / 10)) ** 2)
-    gain    = (gap + |r| @ s / 10) / |objective|
+    balance = max(|r| / T, (e / T) ** 2), over the coordinates that can move the objective
+    gain    = (gap + |r| @ s / 10 - zero) / size
 
-where ``gap`` is the duality gap at the point. The numerator of ``gain`` bounds what the convex
-model gains by a move of a tenth of each coordinate. Both leave out what `Scaling.resolution`
-cannot tell from zero. docs/architecture.md gives the reasons.
+The numerator of ``gain`` bounds what the convex model gains by a move of a tenth of each length.
+``size`` is `typical_share` of the objective, and ``zero`` is `value_resolution`.
+docs/certificate.md gives the reasons.
 """
 
 from __future__ import annotations
@@ -37,6 +37,7 @@ MOVE = 0.1  # share of each coordinate's size over which gradients and gains are
 PROBE = 1e-9  # relative move that measures curvature: local, and well above rounding
 NEGLIGIBLE = 1e-10  # a change of the objective below this share of its value or variation is none
 IDLE = 1e-2  # a coordinate that can gain less than this share of tol need not balance
+SETTLED_ALLOWANCE = 1e-3  # runs go on this far into what counts as zero, where they can
 RESOLVED = 1e-4  # the most that rounding may be of the objective's size at the data's scale
 
 
@@ -84,7 +85,7 @@ REFUSED = Certificate(np.inf, False, False)
 
 def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings) -> Certificate:
     """Judge a point."""
-    local, rows, held = model.linearise(x), multipliers.rows, multipliers.subgradient
+    local, rows = model.linearise(x), multipliers.rows
     if multipliers.kinks and multipliers.kinks.centre is not x:
         return REFUSED
     if not (local.finite and np.isfinite(model.objective(x)) and is_feasible(model, x)):
@@ -92,43 +93,67 @@ def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings
     if not model.convex and _has_unbounded_multipliers(model, local, rows):
         return REFUSED
 
-    value, magnitude = model.objective(x), model.magnitude(x)
+    value = model.objective(x)
     size = min(abs(value), abs(value + model.constant))  # a constant excuses nothing
-    if EPSILON * magnitude > max(settings.tol * size, RESOLVED * model.typical_objective):
+    if EPSILON * model.magnitude(x) > max(settings.tol * size, RESOLVED * model.typical_objective):
         return REFUSED  # its terms cancel so far that the objective is rounding
+    conditions = _Conditions(model, local, multipliers, size, settings)
 
-    scaling, slopes = model.scaling, abs(local.jacobian)
-    terms = np.abs(local.slope) + np.abs(rows) @ slopes + np.maximum(held.terms, abs(held.vector))
-    terms += multipliers.kinks.terms() if multipliers.kinks else 0.0
-    r = np.abs(local.slope + rows @ local.jacobian + held.vector)
-    rounding = held.rounding + EPSILON * terms
-    inexact = held.error + (np.abs(rows) * _slackness(model, local)) @ slopes
-    cancelled = np.abs(rows) @ model.constraints.magnitudes(x) + terms @ np.abs(x.z)
-    gap = max(_duality_gap(model, x, multipliers) - NOISE * cancelled, 0.0)
-
-    def residual(scales: _Scales, gap: float, doubt: float = 1.0) -> float:
-        """``doubt`` scales the allowances for what cannot be told from zero."""
-        lengths, curvature, zero = scales.lengths, scales.curvature, doubt * scales.zero
-        known = doubt * scaling.resolution(x) * (curvature + np.abs(local.slope))
-        resolved = np.maximum(r - known, 0)
-        gain = gap + MOVE * (resolved @ lengths + rounding @ np.minimum(lengths, 1)) - zero
-        share = typical_share(size, (terms + MOVE * curvature) * lengths)
-        reach = np.maximum(lengths, scaling.reach)
-        matters = (resolved + rounding + inexact) * reach > IDLE * settings.tol * share + zero
-        own = (terms + MOVE * curvature)[matters]
-        balance = np.maximum((resolved + rounding)[matters] / own, (inexact[matters] / own) ** 2)
-        worst = np.max([balance.max(initial=0), 0.0 if gain <= 0 else np.divide(gain, share)])
-        return float(np.nan_to_num(worst, nan=np.inf))
-
-    # Where convergence is slow, far more than the gap remains to be gained.
-    strict_gap = gap / np.sqrt(settings.aim)
-    if residual(scales := _Scales(scaling.lengths(x)), strict_gap) <= settings.aim:
-        return Certificate(residual(scales, gap), True, True)
-    if not multipliers.kinks and _is_level(model, x):
+    # Most points pass without the allowances, which cost a few gradients to measure.
+    if conditions.are_settled(scales := _Scales(model.scaling.lengths(x))):
+        return Certificate(conditions.residual(scales), True, True)
+    slope = np.abs(_gradient(model, x, 0 * multipliers.rows))
+    if not multipliers.kinks and _is_level(model, x, slope):
         return Certificate(0.0, True, True)
-    scales = _measured_scales(model, x, rows, terms, settings.tol * size)
-    found, strict = residual(scales, gap), residual(scales, strict_gap, 1e-3)
-    return Certificate(found, found <= settings.tol, strict <= settings.aim)
+    scales = _measured_scales(model, x, slope, conditions)
+    residual = conditions.residual(scales)
+    return Certificate(residual, residual <= settings.tol, conditions.are_settled(scales))
+
+
+class _Conditions:
+    """The KKT conditions at a point: ``r``, ``F`` as ``terms``, ``e`` as ``inexact``, the gap."""
+
+    def __init__(
+        self,
+        model: Model,
+        local: LocalModel,
+        multipliers: Multipliers,
+        size: float,
+        settings: Settings,
+    ) -> None:
+        x, rows = local.center, multipliers.rows
+        held, kinks = multipliers.subgradient, multipliers.kinks
+        self.scaling, self.local, self.rows = model.scaling, local, rows
+        self.size, self.settings = size, settings
+        slopes = abs(local.jacobian)
+        self.r = np.abs(local.slope + rows @ local.jacobian + held.vector)
+        self.terms = np.abs(local.slope) + np.abs(rows) @ slopes
+        self.terms += np.maximum(held.terms, np.abs(held.vector)) + (kinks.terms() if kinks else 0)
+        # Rounding is no evidence: huge multipliers that cancel count against the point.
+        self.rounding = held.rounding + EPSILON * self.terms
+        self.inexact = held.error + (np.abs(rows) * _slackness(model, local)) @ slopes
+        cancelled = np.abs(rows) @ model.constraints.magnitudes(x) + self.terms @ np.abs(x.z)
+        self.gap = max(_duality_gap(model, x, multipliers) - NOISE * cancelled, 0.0)
+
+    def residual(self, scales: _Scales, allowance: float = 1.0, gap_weight: float = 1.0) -> float:
+        """Return the larger of balance and gain. ``allowance`` scales what counts as zero."""
+        lengths, zero, resolution = scales.lengths, allowance * scales.zero, self.scaling.resolution
+        unresolved = resolution(self.local.center) * (scales.curvature + np.abs(self.local.slope))
+        r = np.maximum(self.r - allowance * unresolved, 0)
+        own = self.terms + MOVE * scales.curvature
+        size = typical_share(self.size, own * lengths)
+
+        gain = gap_weight * self.gap + MOVE * (r @ lengths + self.rounding @ np.minimum(lengths, 1))
+        r, reach = r + self.rounding, np.maximum(lengths, self.scaling.reach)
+        matters = (r + self.inexact) * reach > IDLE * self.settings.tol * size + zero
+        balance = np.maximum(r / own, (self.inexact / own) ** 2)[matters].max(initial=0)
+        worst = np.max([balance, 0.0 if gain <= zero else np.divide(gain - zero, size)])
+        return np.inf if np.isnan(worst) else float(worst)
+
+    def are_settled(self, scales: _Scales) -> bool:
+        """Where convergence is slow, far more than the gap remains to be gained."""
+        aim = self.settings.aim
+        return self.residual(scales, SETTLED_ALLOWANCE, aim**-0.5) <= aim
 
 
 def typical_share(size: float, energies: Array) -> float:
@@ -178,28 +203,29 @@ def _duality_gap(model: Model, x: Point, multipliers: Multipliers) -> float:
     return abs(gap) + subgradient.gap if gap == gap else np.inf
 
 
-def _is_level(model: Model, x: Point) -> bool:
+def _is_level(model: Model, x: Point, slope: Array) -> bool:
     """Whether multipliers of zero do: the objective's slope is zero, or lost as on a plateau."""
-    scaling, slope = model.scaling, np.abs(_gradient(model, x, np.zeros(model.constraints.size)))
+    scaling = model.scaling
     lost = EPSILON * min(model.typical_objective, 1.0) * scaling.resolution(x).all()
     return not slope.any() or bool(slope @ np.maximum(scaling.lengths(x), scaling.reach) <= lost)
 
 
-def _measured_scales(model: Model, x: Point, rows: Array, terms: Array, allowed: float) -> _Scales:
+def _measured_scales(model: Model, x: Point, slope: Array, conditions: _Conditions) -> _Scales:
     scaling, own = model.scaling, np.abs(x.z)
     sizes, lengths = scaling.sizes(x), scaling.lengths(x)
     # A tiny coordinate counts as zero only if zero would do as well.
     if (tiny := (own > 0) & (own < sizes)).any():
         rise = model.objective(Point(np.where(tiny, 0.0, x.z))) - model.objective(x)
-        if not rise <= allowed + terms @ (own * tiny) + EPSILON * model.typical_objective:
+        allowed = conditions.settings.tol * conditions.size + conditions.terms @ (own * tiny)
+        if not rise <= allowed + EPSILON * model.typical_objective:
             sizes, lengths = np.where(tiny, own, sizes), np.where(tiny, own, lengths)
-    zero = value_resolution(lambda move: model.least_change(x, move)[0], x, lengths, scaling)
+    zero = value_resolution(lambda move: model.least_change(x, move)[0], slope, x, lengths, scaling)
     zero += NOISE * model.magnitude(x)
-    return _Scales(lengths, _curvature(model, x, rows, sizes), zero)
+    return _Scales(lengths, _curvature(model, x, conditions.rows, sizes), zero)
 
 
 def value_resolution(
-    change: Callable[[Array], float], x: Point, lengths: Array, scaling: Scaling
+    change: Callable[[Array], float], slope: Array, x: Point, lengths: Array, scaling: Scaling
 ) -> float:
     """Return the ``change`` of a value over a move from ``x`` that cannot be told from zero.
 
@@ -209,6 +235,7 @@ def value_resolution(
     unit = np.minimum(lengths, 1.0) * scaling.pattern
     # No faster than a parabola, since an exponential would excuse anything.
     variation = min(change(unit) or np.inf, change(1e-3 * unit) / 1e-6)
+    variation = max(variation, float(np.nan_to_num(slope @ np.abs(unit), posinf=0.0)))
     # An objective that vanishes only as the point runs away has no minimum to be near.
     resolution = scaling.resolution(x)
     return NEGLIGIBLE * variation * resolution.all() + change(resolution * x.z * scaling.pattern)

@@ -254,6 +254,9 @@ EXPANSION, SMALL_EXPANSION = (
 FULLNESS = 10  # dense algebra is this much faster for each entry
 CHEAP_POLISHING = 300  # polishing that costs fewer iterations opens the next subproblem too
 POLISHING_START = 1e-2  # relative gap from which polishing starts; nearer, it would jam
-POLISHING_TOLERANCE, POLISHING_ACCURACY = 1e-6, 1e-3  # it goes this much further, to expose the zeros
+POLISHING_TOLERANCE, POLISHING_ACCURACY = (
+    1e-6,
+    1e-3,
+)  # it goes this much further, to expose the zeros
 POLISHING_ROUNDS = 12  # each may double the working set
 SPARE_SHARE, FEWEST_JOINING = 0.3, 10  # doubtful unknowns that join the working set

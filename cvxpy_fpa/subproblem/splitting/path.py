@@ -12,7 +12,7 @@ from cvxpy_fpa.arrays import NOISE, Array, Point, norm
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.certificate import IDLE, MOVE, typical_share, value_resolution
-from cvxpy_fpa.core.functions import Function
+from cvxpy_fpa.core.functions import ONE, Function
 from cvxpy_fpa.core.scaling import Scaling
 from cvxpy_fpa.core.subproblem import (
     Curvature,
@@ -311,7 +311,8 @@ class _Solve:
             ends = [setup.held(Point(x.z + d)) - held + slope @ d for d in (move, -move)]
             return float(np.nan_to_num(np.fmin(*np.abs(ends)), posinf=0.0))
 
-        return value_resolution(change, x, setup.scaling.lengths(x), setup.scaling)
+        steepness = np.abs(setup.kept.pullback(x, ONE) + slope)
+        return value_resolution(change, steepness, x, setup.scaling.lengths(x), setup.scaling)
 
     def _dual_residual(self, u: Array) -> Array:
         """Return how far minus the added terms' gradient is from the proxes' subgradient."""
