@@ -102,10 +102,9 @@ def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings
     # Most points pass without the allowances, which cost a few gradients to measure.
     if conditions.are_settled(scales := _Scales(model.scaling.lengths(x))):
         return Certificate(conditions.residual(scales), True, True)
-    slope = np.abs(_gradient(model, x, 0 * multipliers.rows))
-    if not multipliers.kinks and _is_level(model, x, slope):
+    if not multipliers.kinks and _is_level(model, x):
         return Certificate(0.0, True, True)
-    scales = _measured_scales(model, x, slope, conditions)
+    scales = _measured_scales(model, x, conditions)
     residual = conditions.residual(scales)
     return Certificate(residual, residual <= settings.tol, conditions.are_settled(scales))
 
@@ -203,14 +202,14 @@ def _duality_gap(model: Model, x: Point, multipliers: Multipliers) -> float:
     return abs(gap) + subgradient.gap if gap == gap else np.inf
 
 
-def _is_level(model: Model, x: Point, slope: Array) -> bool:
+def _is_level(model: Model, x: Point) -> bool:
     """Whether multipliers of zero do: the objective's slope is zero, or lost as on a plateau."""
-    scaling = model.scaling
+    scaling, slope = model.scaling, np.abs(_gradient(model, x, np.zeros(model.constraints.size)))
     lost = EPSILON * min(model.typical_objective, 1.0) * scaling.resolution(x).all()
     return not slope.any() or bool(slope @ np.maximum(scaling.lengths(x), scaling.reach) <= lost)
 
 
-def _measured_scales(model: Model, x: Point, slope: Array, conditions: _Conditions) -> _Scales:
+def _measured_scales(model: Model, x: Point, conditions: _Conditions) -> _Scales:
     scaling, own = model.scaling, np.abs(x.z)
     sizes, lengths = scaling.sizes(x), scaling.lengths(x)
     # A tiny coordinate counts as zero only if zero would do as well.
@@ -219,13 +218,15 @@ def _measured_scales(model: Model, x: Point, slope: Array, conditions: _Conditio
         allowed = conditions.settings.tol * conditions.size + conditions.terms @ (own * tiny)
         if not rise <= allowed + EPSILON * model.typical_objective:
             sizes, lengths = np.where(tiny, own, sizes), np.where(tiny, own, lengths)
-    zero = value_resolution(lambda move: model.least_change(x, move)[0], slope, x, lengths, scaling)
+    zero = value_resolution(
+        lambda move: model.least_change(x, move)[0], conditions.terms, x, lengths, scaling
+    )
     zero += NOISE * model.magnitude(x)
     return _Scales(lengths, _curvature(model, x, conditions.rows, sizes), zero)
 
 
 def value_resolution(
-    change: Callable[[Array], float], slope: Array, x: Point, lengths: Array, scaling: Scaling
+    change: Callable[[Array], float], terms: Array, x: Point, lengths: Array, scaling: Scaling
 ) -> float:
     """Return the ``change`` of a value over a move from ``x`` that cannot be told from zero.
 
@@ -235,7 +236,8 @@ def value_resolution(
     unit = np.minimum(lengths, 1.0) * scaling.pattern
     # No faster than a parabola, since an exponential would excuse anything.
     variation = min(change(unit) or np.inf, change(1e-3 * unit) / 1e-6)
-    variation = max(variation, float(np.nan_to_num(slope @ np.abs(unit), posinf=0.0)))
+    # Slopes cancel along any one move. But huge multipliers are no slopes of the objective.
+    variation = float(np.clip(np.nan_to_num(terms @ np.abs(unit)), variation, 100 * variation))
     # An objective that vanishes only as the point runs away has no minimum to be near.
     resolution = scaling.resolution(x)
     return NEGLIGIBLE * variation * resolution.all() + change(resolution * x.z * scaling.pattern)

@@ -31,6 +31,8 @@ class Scaling:
         The first coordinate of each variable.
     balancing : callable
         Returns the metric that evens out the data's columns, which the steps need not use.
+    of_data : Scaling or None
+        The data's own scaling, if this one was fitted to a point. A far point is no new data.
     """
 
     metric: Array
@@ -40,6 +42,7 @@ class Scaling:
     probes: tuple[Point, Point]
     starts: Array
     balancing: Callable[[], Array]
+    of_data: Scaling | None = None
 
     @cached_property
     def units(self) -> Array:
@@ -53,12 +56,14 @@ class Scaling:
     @cached_property
     def extent(self) -> Array:
         """The longest move that the data, without its bounds, suggests for each coordinate."""
+        if self.of_data is not None:
+            return self.of_data.extent
         return np.maximum(self.longest / np.sqrt(self.metric), self.units)
 
     @cached_property
     def reach(self) -> Array:
         """The same, longer for coordinates whose columns are weaker than the metric knows."""
-        ratios = self.balancing() / self.metric
+        ratios = self.balancing() / (self.of_data or self).metric
         return self.extent * np.sqrt(ratios.max(initial=0) / ratios)
 
     @cached_property
@@ -136,4 +141,4 @@ class Scaling:
         """Return the scaling with another metric, in which a point is of the typical length."""
         length = float(np.sqrt(np.mean(metric * self.sizes(Point(self.offset(point))) ** 2)))
         longest = float(np.median(self.longest_units * np.sqrt(metric)))
-        return replace(self, metric=metric, length=length, longest=longest)
+        return replace(self, metric=metric, length=length, longest=longest, of_data=self)
