@@ -11,7 +11,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops.lin_utils import ID_COUNTER, get_id
 from cvxpy.problems.problem import SolverStats
@@ -85,15 +84,6 @@ def operator_entropy_cones(cone: cp.Constraint, args: list[cp.Expression]) -> li
     x, y, z = args
     first, rest = OpRelEntrConeQuad_canon(SimpleNamespace(X=x, Y=y, Z=z, m=cone.m, k=cone.k), None)
     return [first, *rest]
-
-
-def perspective_epigraph(atom: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """Return a perspective's bound, and the cones that make it one. It reads the Parameters."""
-    bound, cones = CONIC_FORMS[type(atom)](atom, atom.args)
-    if atom.is_nonneg() or atom.is_nonpos():  # the composition rules may have used its sign
-        cones.append(bound >= 0 if atom.is_nonneg() else bound <= 0)
-        bound = nonneg_wrap(bound) if atom.is_nonneg() else nonpos_wrap(bound)
-    return bound, cones
 
 
 def quiet_problem(

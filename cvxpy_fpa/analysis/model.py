@@ -124,6 +124,7 @@ class _Reader:
         self._spelt: dict[int, Any] = {}
         self._variables: dict[int, cp.Variable] = {}
         self._unused: list[cp.Expression] = []
+        self._limits: list[cp.Parameter] = []  # those in a maximum or a minimum
         self._forms: list[Item] = []
         self._structure: _Structure | None = None
         self.memory: dict[str, Any] = {}
@@ -147,10 +148,15 @@ class _Reader:
 
     def is_outdated(self) -> bool:
         """Whether the structure itself holds values of Parameters that have changed since."""
-        if not (self.transforms.has_read_parameters and self._structure and self._values):
+        if not (self._limits or self.transforms.has_read_parameters):
             return False
-        values = map(_value_of, self._structure.parameters)
-        return not all(map(np.array_equal, values, self._values))
+        if self._structure is None or self._values is None:
+            return True  # the values that it was read with are not known
+        pairs = zip(self._structure.parameters, self._values, strict=True)
+        values = {id(parameter): (old, _value_of(parameter)) for parameter, old in pairs}
+        infinite = any(np.isinf(values[id(p)]).any() for p in self._limits)
+        changed = not all(np.array_equal(*pair) for pair in values.values())
+        return changed and (infinite or self.transforms.has_read_parameters)
 
     def is_cluttered(self) -> bool:
         """Whether repeated solves have left more expressions behind than the model has.
@@ -178,9 +184,8 @@ class _Reader:
             node = first
         if 0 in node.shape:
             self._unused += [arg for arg in args if not dcp.is_affine(arg)]
-        if is_subclass(type(node), kinds.perspective):
-            for parameter in node.f.parameters():
-                _value_of(parameter)  # CVXPY's own error would not name it
+        if is_subclass(type(node), (kinds.maximum, kinds.minimum)):
+            self._limits += [p for arg in node.args if arg.is_constant() for p in arg.parameters()]
         if (rest := self.transforms.replacement(node)) is not None:
             return self._respell(rest)
         better = respell(node, args)

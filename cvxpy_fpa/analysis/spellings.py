@@ -104,9 +104,12 @@ def _without_infinities(extreme: cp.Expression, args: list[cp.Expression]) -> cp
     if all(arg.is_constant() for arg in args):
         return None
     for k, arg in enumerate(args):
-        if not arg.is_constant() or arg.parameters():
+        if not arg.is_constant():
             continue
-        value = np.broadcast_to(dense(Constants().raw(arg)), extreme.shape).ravel()
+        constants, parameters = Constants(), arg.parameters()
+        if parameters and not any(np.isinf(dense(constants.raw(p))).any() for p in parameters):
+            continue  # the reader starts anew only for Parameters that hold an infinity
+        value = np.broadcast_to(dense(constants.raw(arg)), extreme.shape).ravel()
         if not (unused := value == idle).any():
             continue
         others = args[:k] + args[k + 1 :]

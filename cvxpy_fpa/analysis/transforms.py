@@ -5,10 +5,17 @@ from __future__ import annotations
 from functools import cached_property
 
 import cvxpy as cp
+import scipy.sparse as sp
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap, symmetric_wrap
 from cvxpy.transforms.indicator import indicator
 
 from cvxpy_fpa import compat, dcp, kinds
-from cvxpy_fpa.trees import children, is_subclass, one_sided, walk
+from cvxpy_fpa.analysis.spellings import respell
+from cvxpy_fpa.atoms import OperatorProduct, OwnAtom
+from cvxpy_fpa.compat_reductions import cones_of
+from cvxpy_fpa.oracles.constants import Constants
+from cvxpy_fpa.subproblem.other_solvers import cone_constraints
+from cvxpy_fpa.trees import children, is_subclass, one_sided, rebuild, walk
 
 _RISES, _FALLS, _BOTH = 1, 2, 3
 _MIRRORED = {_RISES: _FALLS, _FALLS: _RISES, _BOTH: _BOTH}
@@ -35,8 +42,8 @@ class Transforms:
         if is_subclass(type(node), indicator) and self._effects.get(id(node)) == _RISES:
             self.constraints += [(each, "a constraint of an indicator") for each in node.args]
             return cp.Constant(0.0)
-        if is_subclass(type(node), kinds.perspective) and self._is_dcp:
-            bound, cones = compat.perspective_epigraph(node)
+        if is_subclass(type(node), kinds.perspective) and self._is_dcp and _has_cones(node.f):
+            bound, cones = _epigraph(node.f, node.args[0])
             self.constraints += [(cone, "the epigraph of a perspective") for cone in cones]
             self.has_read_parameters |= bool(node.f.parameters())
             return bound
@@ -67,3 +74,48 @@ class Transforms:
 
 def _through(node: cp.Expression, slot: int, effect: int) -> int:
     return effect if node.is_incr(slot) else _MIRRORED[effect] if node.is_decr(slot) else _BOTH
+
+
+def _has_cones(f: cp.Expression) -> bool:
+    opaque = (OwnAtom, OperatorProduct, indicator, kinds.perspective)
+    plain = not any(isinstance(node, opaque) for node in walk(f))
+    return plain and not f.is_constant() and not any(v.is_complex() for v in f.variables())
+
+
+def _epigraph(f: cp.Expression, s: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """Return a bound on ``s * f(x / s)``, and the constraints that make it one.
+
+    They are the cones of ``f(x) <= t`` with each constant times ``s``. CVXPY's own construction
+    takes several second-order cones for one, as in ``sum(x**4)``, and has no power cones.
+    """
+    variables, constants = f.variables(), Constants()
+    w, start = cp.Variable(sum(variable.size for variable in variables) + 1), 0
+    copies = {}
+    for variable in variables:
+        copy = cp.reshape(w[start : start + variable.size], variable.shape, order="C")
+        is_symmetric = variable.ndim == 2 and variable.is_symmetric()
+        copy = _signed_like(variable, copy)
+        copies[variable.id] = symmetric_wrap(copy) if is_symmetric else copy
+        start += variable.size
+
+    def copied(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | None:
+        if isinstance(node, cp.Parameter):
+            return cp.Constant(constants.stored(node))
+        return copies[node.id] if isinstance(node, cp.Variable) else respell(node, args)
+
+    inner = rebuild(f, copied, {})
+    form = compat.ConeForm(w, None, [inner <= w[-1] if dcp.is_convex(f) else inner >= w[-1]])
+    v, offset = cp.Variable(form.cost.size), form.offset * cp.sum(s)
+    stated = cone_constraints(v, sp.csr_array(form.matrix), offset, cones_of(form))
+    cones = [cone for group, _ in stated for cone in group]
+    cones.append(v[form.columns[:-1]] == cp.hstack([cp.vec(x, order="C") for x in variables]))
+    bound = cp.reshape(v[int(form.columns[-1])], f.shape, order="C")
+    if f.is_nonneg() or f.is_nonpos():  # the composition rules may have used its sign
+        cones.append(bound >= 0 if f.is_nonneg() else bound <= 0)
+    return _signed_like(f, bound), cones
+
+
+def _signed_like(model: cp.Expression, expr: cp.Expression) -> cp.Expression:
+    if model.is_nonneg():
+        return nonneg_wrap(expr)
+    return nonpos_wrap(expr) if model.is_nonpos() else expr

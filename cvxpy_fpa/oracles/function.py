@@ -288,8 +288,10 @@ class Function:
         rows, weights = self.form.rows, self.form.weights
         entries = self.form.columns & ENTRY_MASK
         groups: dict[Hashable, list[tuple[Source, Array]]] = defaultdict(list)
+        enough = len(self.reads) >= _FUSE_FROM
         for source, terms in zip(self.reads.values(), self._terms.values(), strict=True):
-            groups[source.kind if source.depth <= _FUSE_DEPTH else None].append((source, terms))
+            fusable = enough and source.depth <= _FUSE_DEPTH
+            groups[source.kind if fusable else None].append((source, terms))
         reads = []
         for kind, group in groups.items():
             if kind is None or len(group) < _FUSE_FROM:

@@ -57,7 +57,6 @@ class ConicSubproblem:
     def __init__(self, parts: ConicParts, setup: ConicSetup, metric: Array) -> None:
         self.parts, self.setup, self.metric = parts, setup, metric
         self.accuracy = 1e-11 if setup.solver == "CLARABEL" else 1e-9
-        self._affine = sp.coo_array(setup.polyhedron.matrix)
         self._length, self._failed = np.nan, False
         self._untried = setup.whole
         self._stated_at: Point | None = None
@@ -139,7 +138,7 @@ class ConicSubproblem:
         )
 
         # The rows: C's affine ones, the linearised ones, and the slacks' signs.
-        affine, jacobian, first = self._affine, sp.coo_array(local.jacobian), polyhedron.size
+        affine, jacobian, first = polyhedron.triplets, sp.coo_array(local.jacobian), polyhedron.size
         signs = np.arange(signed)
         row = np.concatenate(
             [

@@ -45,7 +45,7 @@ def solve_through_cvxpy(
     verbose = bool(options.pop("verbose", False))
     v = cp.Variable(slope.size)
     cost = cp.quad_form(v, hessian, assume_PSD=True) / 2 + slope @ v
-    stated = list(_constraints(v, sp.csr_array(matrix), offset, cones))
+    stated = list(cone_constraints(v, sp.csr_array(matrix), offset, cones))
     problem = compat.quiet_problem(cp.Minimize(cost), [c for group, _ in stated for c in group])
     try:
         data, chain, inverse = compat.problem_data(problem, solver_interface(solver), options)
@@ -76,8 +76,8 @@ def solve_through_cvxpy(
     return np.ravel(result.primal_vars[v.id]), np.concatenate([np.empty(0), *duals])
 
 
-def _constraints(
-    v: cp.Variable, matrix: Matrix, offset: Array, cones: Sequence[Cone]
+def cone_constraints(
+    v: cp.Variable, matrix: Matrix, offset: Array | cp.Expression, cones: Sequence[Cone]
 ) -> Iterator[tuple[list[cp.Constraint], Callable[[Array], Array]]]:
     """Yield the constraints for each run of like cones, and what reads the first one's dual."""
     start = 0

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix
 
@@ -38,6 +39,10 @@ class Polyhedron:
     def magnitudes(self) -> Matrix:
         """The absolute values of the matrix's entries."""
         return abs(self.matrix)
+
+    @cached_property
+    def triplets(self) -> sp.coo_array:
+        return sp.coo_array(self.matrix)
 
     def duals(self, multipliers: Array) -> dict[Any, Array]:
         """Deal the rows' multipliers out to their owners."""

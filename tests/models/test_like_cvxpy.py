@@ -117,6 +117,25 @@ def test_perspectives():
     agrees(cp.Maximize(cp.sum(x)), [cp.perspective(cp.log_sum_exp(x), s) <= 1, s >= 0.5])
 
 
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda X: cp.sum(X**4) + 1,
+        lambda X: cp.sum(cp.power(X, 1.5, approx=False)),
+        lambda X: cp.lambda_max(X) - cp.log_det(X),
+        lambda X: cp.sum(cp.sqrt(X)),
+    ],
+)
+def test_perspectives_in_each_kind_of_cone(f):
+    X, s = cp.Variable((2, 2), symmetric=True), cp.Variable(nonneg=True)
+    at = np.array([[3.0, 1.0], [1.0, 5.0]])
+    sense = cp.Minimize if f(X).is_convex() else cp.Maximize
+    problem = cp.Problem(sense(cp.perspective(f(X), s)), [at == X, s == 2])
+    problem.solve(method="fpa_retract")
+    assert problem.status == cp.OPTIMAL
+    assert problem.value == pytest.approx(2 * f(cp.Constant(at / 2)).value, rel=1e-5)
+
+
 def test_a_perspective_at_zero_and_an_empty_one():
     x, s = cp.Variable(2), cp.Variable(nonneg=True)
     atom = cp.perspective(cp.norm2(x) + 2, s, f_recession=cp.norm2(x))
@@ -152,6 +171,14 @@ def test_infinite_constants_in_maximum_and_minimum():
     agrees(cp.Minimize(fit + cp.sum(cp.maximum(x, floor))))
     agrees(cp.Minimize(fit + cp.sum(cp.maximum(floor, x[0], -2 * x, floor[[1, 0, 2]]))))
     agrees(cp.Maximize(cp.sum(cp.minimum(-x, -floor)) + cp.minimum(x[0], INF) - fit))
+
+
+def test_a_floor_that_is_infinite_in_some_solves():
+    x, floor = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x + 3) + cp.sum(cp.maximum(x, floor))))
+    for floor.value in np.array([[0, 1], [-INF, 1], [-INF, 2], [2, -INF], [0, 1]]):
+        right = np.where(np.isinf(floor.value), -3.25, floor.value).sum()
+        assert problem.solve(method="fpa_retract") == pytest.approx(right, rel=1e-5)
 
 
 LONG_ROWS = {
