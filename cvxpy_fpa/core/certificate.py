@@ -237,7 +237,8 @@ def value_resolution(
     # No faster than a parabola, since an exponential would excuse anything.
     variation = min(change(unit) or np.inf, change(1e-3 * unit) / 1e-6)
     # Slopes cancel along any one move. But huge multipliers are no slopes of the objective.
-    variation = float(np.clip(np.nan_to_num(terms @ np.abs(unit)), variation, 100 * variation))
+    of_terms = np.nan_to_num(terms @ np.abs(unit)) / MOVE
+    variation = float(np.clip(of_terms, variation, variation / MOVE**2))
     # An objective that vanishes only as the point runs away has no minimum to be near.
     resolution = scaling.resolution(x)
     return NEGLIGIBLE * variation * resolution.all() + change(resolution * x.z * scaling.pattern)

@@ -119,7 +119,8 @@ def read_scaling(
     if centre is None:
         limits = FAR_TARGET * typical * direction
         centre = np.clip(
-            _far_targets(rivals[0], limits), *_far_bounds(inequalities, bounds, limits)
+            _far_targets(rivals[0], [*maps, *inequalities], limits),
+            *_far_bounds(inequalities, bounds, limits),
         )
         if centre.any():
             return read_scaling(constraints, rivals, bounds, metric, starts, balancing, centre)
@@ -127,7 +128,7 @@ def read_scaling(
     return Scaling(metric, typical, max(typical, longest), bounds, probes, starts, balancing)
 
 
-def _far_targets(convex: Function, limits: Array) -> Array:
+def _far_targets(convex: Function, others: list[Any], limits: Array) -> Array:
     """Return ``c`` for each coordinate whose terms are all like ``abs(x - c)``, with ``c`` far out.
 
     From zero, such a term would dwarf the rest of the objective, and every step would be short.
@@ -139,6 +140,9 @@ def _far_targets(convex: Function, limits: Array) -> Array:
             targets[index] = own
             near[index[np.abs(own) <= limits[index]]] = True
     targets[near] = 0.0
+    for other in others if targets.any() else ():
+        if other.is_affine and other.gather() is None:
+            targets[other.column_squares() > 0] = 0.0
     pays = targets.any() and convex.value(Point(targets)) < convex.value(Point(0 * targets))
     return targets * pays
 
