@@ -153,26 +153,24 @@ def against_the_prox(analysis: Analysis, path: Path) -> str | None:
         many = affine > FEW_ROWS and dense_entries(analysis) <= SMALL_PROGRAM
         if many or whole_conic_entries(analysis, "CLARABEL") <= SMALL_PROGRAM:
             return GENERAL_QP
+    # One multiplier is a scalar root. Several may be degenerate on a cone's boundary, and cost a
+    # prox each if it has no derivative.
     curved = any(item.role is Role.SET and item.kind != "inequality" for item in path.sets)
-    if affine > 1 and curved and _is_small_and_convex(analysis):
-        # One multiplier is a scalar root. Several may be degenerate on the cone's boundary.
-        return "the model is convex and small, with general rows beside a cone"
-    if affine > FEW_ROWS:
-        equalities = [function(c.expr) for c in plan.left_constraints if c.kind == "equality"]
-        entries = sum(product.entries for f in equalities for product in f.products)
-        most = DENSE_ROWS if affine < size and 4 * entries >= affine * size else MANY_ROWS
-        if plan.jacobian(np.ones(size), np.ones(size)) is None:  # each row then costs a prox
-            most = FEW_ROWS if dense_step(size) <= DEAREST_STEP else MANY_ROWS
-        if affine > most:
-            return f"C has {affine} general affine rows"
+    differenced = affine > 1 and plan.jacobian(np.ones(size), np.ones(size)) is None
+    if affine > 1 and (curved or differenced) and _is_small_and_convex(analysis):
+        return f"the model is convex and small, and C has {affine} general affine rows"
+    equalities = [function(c.expr) for c in plan.left_constraints if c.kind == "equality"]
+    entries = sum(product.entries for f in equalities for product in f.products)
+    most = DENSE_ROWS if affine < size and 4 * entries >= affine * size else MANY_ROWS
+    if differenced:
+        most = FEW_ROWS if dense_step(size) <= DEAREST_STEP else MANY_ROWS
+    if affine > most:
+        return f"C has {affine} general affine rows"
     outside = [item for item in analysis.items if item.parts and item not in path.sets]
     functions = [function(item.expr) for item in outside]
     rows = sum(f.size for f in functions)
     if analysis.objective.rough or analysis.compositions.cuts:
-        # First-order steps are sure to win only on one budget, whose retraction has a closed form.
-        unsure = rows > 1 or any(item.budget is None for item in outside)
-        small = unsure and _is_small_and_convex(analysis)
-        return "the model is convex and small, with curved constraints" if small else None
+        return None
     # Coupled rows are ill-conditioned, and each first-order step pays for all of them.
     sparse = all(sp.issparse(product.matrix) for f in functions for product in f.products)
     newton = dense_step(size) <= CHEAP_STEP and not analysis.is_convex

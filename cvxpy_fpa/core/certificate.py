@@ -37,6 +37,7 @@ MOVE = 0.1  # share of each coordinate's size over which gradients and gains are
 PROBE = 1e-9  # relative move that measures curvature: local, and well above rounding
 NEGLIGIBLE = 1e-10  # a change of the objective below this share of its value or variation is none
 IDLE = 1e-2  # a coordinate that can gain less than this share of tol need not balance
+DEAD = 1e-8  # terms below this share of the objective are a solver's noise on slack rows
 SETTLED_ALLOWANCE = 1e-3  # runs go on this far into what counts as zero, where they can
 RESOLVED = 1e-4  # the most that rounding may be of the objective's size at the data's scale
 
@@ -160,7 +161,7 @@ def typical_share(size: float, energies: Array) -> float:
 
     ``energies`` say how much each coordinate can change the Lagrangian's terms.
     """
-    felt = energies[energies > NEGLIGIBLE * size]
+    felt = energies[energies > DEAD * size]
     usual = float(np.quantile(felt, 0.75, method="lower")) if felt.size else np.inf
     return min(size, max(felt.size, 1) * usual / MOVE)
 

@@ -110,9 +110,9 @@ def default(
             patience=tuned.PATIENCE,
         )
     if method.accelerator is Accelerator.NONE:
-        polish = 0 if method.solver is Solver.ADMM else tuned.POLISH
+        # Such a solver stops at its own tolerance, which another step would not improve on.
         plain = Diagonal(model), retraction, step_size, Acceleration()
-        return Parts(*plain, np.inf, polish, tuned.PATIENCE if method.whole else np.inf)
+        return Parts(*plain, np.inf, 0, tuned.PATIENCE if method.whole else np.inf)
     # A start that a step led to may be critical already, and a few conic steps often finish.
     waiting = int(start.step is not None) if exact else tuned.CONIC_PLAIN_STEPS
     momentum = ProximalGradient(model, step_size, settings.aim, patience)
