@@ -325,8 +325,10 @@ class Solution:
         """The subgradient at ``u`` of all that the subproblem holds exactly."""
         if self.minimiser.subgradient is not None:
             return self.minimiser.subgradient()
-        # A step that is lost to rounding must not pass for a zero step.
-        rounding = EPSILON * np.abs(self.point.z) * self.curvature.metric / self.beta
+        # A step that is lost to rounding must not pass for a zero step. A prox rounds as its
+        # constants do, which are no further off than the data's extent.
+        sizes = np.maximum(np.abs(self.point.z), self.model.scaling.extent)
+        rounding = EPSILON * sizes * self.curvature.metric / self.beta
         vector = -(self.local.slope + self.row_gradient + self.imbalance)
         return Subgradient(vector, gap=self.minimiser.error, rounding=rounding)
 

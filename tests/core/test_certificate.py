@@ -53,3 +53,13 @@ def test_an_infeasible_point_never_passes():
 def test_a_huge_constant_excuses_nothing():
     objective, _, best = soft_threshold(cp.Variable(3))
     assert not any(verdicts(cp.Problem(cp.Minimize(objective + 1e12)), 0.99 * best))
+
+
+@np.errstate(all="ignore")
+@pytest.mark.parametrize("beta", [1e-17, 1e-20])
+def test_a_step_that_a_shifted_prox_rounds_away_proves_nothing(beta):
+    x = cp.Variable(2)
+    model = model_of(cp.Problem(cp.Minimize(cp.norm2(x - np.array([3, 4])))), subproblem="prox")
+    point = Point(np.zeros(2))
+    solution = model.solve(model.linearise(point), Curvature(model.scaling.metric), beta)
+    assert not certify(model, point, Multipliers.of(solution), Options().settings(2)).critical
