@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,7 +21,9 @@ _RESIDUE = 1e-11  # of a row's coefficients: the most that cancellation leaves o
 class Membership:
     """Callable: the largest relative violation of the variables' bounds and of ``items``.
 
-    Each row is judged by its own terms. ``floors`` gives the size of coordinates near zero.
+    Each row is judged by its own terms. Coordinates count up to a size of one, and beyond that
+    only with their rounding, so that a shift of the variables excuses nothing. ``floors`` gives
+    the size of coordinates near zero.
     """
 
     def __init__(
@@ -28,11 +31,12 @@ class Membership:
     ) -> None:
         self.compiler, self.floors = compiler, floors
         self.lower, self.upper = compiler.layout.bounds()
-        self.rows = {
-            kind: compiler.stack(compiler.function(item.expr) for item in group)
-            for kind in ("inequality", "equality")
-            if (group := [item for item in items if item.kind == kind])
-        }
+        groups = defaultdict(list)
+        for item in items:
+            if item.kind in ("inequality", "equality"):
+                function = compiler.function(item.expr)
+                groups[item.kind, function.is_affine].append(function)
+        self.rows = [(kind, compiler.stack(group)) for (kind, _), group in groups.items()]
         self.cones = [item for item in items if item.kind in ("psd", "cone")]
 
     def __call__(self, point: Point) -> float:
@@ -43,15 +47,20 @@ class Membership:
     def _violation(self, point: Point) -> float:
         z = point.z
         sizes = np.abs(z) + self.floors(point)
-        worst = [(np.maximum(self.lower - z, z - self.upper) / sizes).max(initial=0)]
-        for kind, function in self.rows.items():
+        beyond = np.maximum(self.lower - z, z - self.upper) - tuned.ROUNDING * sizes
+        worst = [(beyond / np.minimum(sizes, 1)).max(initial=0)]
+        for kind, function in self.rows:
             values = function.value(point)
             excess = np.abs(values) if kind == "equality" else np.maximum(values, 0)
             worst.append(_relative(excess, function, point, sizes))
         for item in self.cones:
             function = self.compiler.function(item.expr)
             if (gap := cone_excess(item, self.compiler, point)) > 0:
-                gap /= (_gains(function, point, sizes) + np.abs(function.offset)).max()
+                gains = _gains(function, point, sizes) + np.abs(function.offset)
+                scale = _gains(function, point, np.minimum(sizes, 1)) + np.abs(
+                    function.value(point)
+                )
+                gap = (gap - tuned.ROUNDING * gains.max()) / scale.max()
             worst.append(gap)
         return float(np.nan_to_num(np.max(worst), nan=np.inf))
 
@@ -90,12 +99,17 @@ def _row_lengths(matrix: Any) -> Array:
 def _relative(excess: Array, function: Function, point: Point, sizes: Array) -> float:
     if not excess.any():
         return 0.0
+    broken, levels = excess != 0, np.abs(function.offset)
     if is_unwritable(function):
-        return float((excess / (_gains(function, point, sizes) + excess))[excess != 0].max())
-    slopes, levels = abs(function.jacobian(point)), np.abs(function.offset)
-    scales = slopes @ sizes + excess
-    # A budget on several coordinates has a size of its own, however large their units are.
-    coefficients = slopes @ np.full(sizes.size, min(np.abs(point.z).max(), 1.0))
-    budgets = ~is_rounded_zero(levels, coefficients) & (_row_lengths(slopes) > 1)
-    scales[budgets] = np.minimum(scales, 10 * (slopes @ np.abs(point.z) + levels))[budgets]
-    return float((excess[excess != 0] / scales[excess != 0]).max())
+        terms, scales = (_gains(function, point, s) for s in (sizes, np.minimum(sizes, 1)))
+    else:
+        slopes = abs(function.jacobian(point))
+        terms, scales = slopes @ sizes, slopes @ np.minimum(sizes, 1)
+        # A budget on several coordinates has a size of its own, however large their units are.
+        coefficients = slopes @ np.full(sizes.size, min(np.abs(point.z).max(), 1.0))
+        budgets = ~is_rounded_zero(levels, coefficients) & (_row_lengths(slopes) > 1)
+        scales[budgets] = np.minimum(scales, 10 * (slopes @ np.abs(point.z) + levels))[budgets]
+    if not function.is_affine:
+        scales += function.magnitudes(point)
+    beyond = excess - tuned.ROUNDING * (terms + levels)
+    return float((beyond / (scales + excess))[broken].max(initial=0))

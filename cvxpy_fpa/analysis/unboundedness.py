@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from cvxpy_fpa.analysis import work
 from cvxpy_fpa.analysis.formulation import Formulation
 from cvxpy_fpa.analysis.plan import Plan, plan_in
@@ -11,6 +13,14 @@ from cvxpy_fpa.analysis.rows import Form
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.core.subproblem import SubproblemFailure
 from cvxpy_fpa.subproblem.conic_path import ConicSubproblem
+
+CHEAP_SEARCH = 5e3  # conic entries up to which the search costs less than reading the model
+
+
+def is_cheap_to_search(plan: Plan) -> bool:
+    """Whether `has_improving_ray` is worth asking although nothing suggests a ray."""
+    analysis = plan.arrangement.analysis
+    return analysis.is_convex and work.whole_conic_entries(analysis, "CLARABEL") <= CHEAP_SEARCH
 
 
 def has_improving_ray(plan: Plan, clock: Clock) -> bool:
@@ -21,6 +31,8 @@ def has_improving_ray(plan: Plan, clock: Clock) -> bool:
     analysis, options = plan.arrangement.analysis, plan.options
     terms, affine = analysis.objective.terms, analysis.objective.affine
     if affine.is_constant and all(t.expr.is_nonneg() and (t.weights > 0).all() for t in terms):
+        return False
+    if np.isfinite(analysis.layout.bounds()).all():
         return False
     limit = min(work.SMALL_PROGRAM, options.conic_limit)
     if not analysis.is_convex or work.whole_conic_entries(analysis, "CLARABEL") > limit:

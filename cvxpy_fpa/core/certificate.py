@@ -59,7 +59,9 @@ class Multipliers:
     def of(cls, solution: Solution) -> Multipliers:
         """Read them from a subproblem's solution."""
         found = solution.minimiser
-        return cls(found.multipliers, solution.subgradient, found.point, found.kinks)
+        return cls(
+            found.multipliers, solution.subgradient, found.unprojected or found.point, found.kinks
+        )
 
 
 class Certificate(NamedTuple):

@@ -213,8 +213,7 @@ class Model:
         point = self.projection.solve(local, Curvature(self.scaling.metric), 1.0).point
         if not self.set_violation(point) <= tuned.SET_TOLERANCE:
             raise SubproblemFailure("the solver returned a point outside the constraints")
-        # The multipliers belong to the point before the projection, and prove nothing here.
-        return found._replace(point=point, subgradient=lambda: Subgradient(0 * u.z, gap=np.inf))
+        return found._replace(point=point, unprojected=u)
 
     def placed_like(self, other: Model) -> Model:
         """Return the model with what a run of another form has found out about the domains."""

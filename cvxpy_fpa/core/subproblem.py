@@ -150,6 +150,8 @@ class Minimiser(NamedTuple):
     kinks : HeldKinks or None
     subgradient : callable or None
         Returns the `Subgradient`. None where the optimality condition gives it, as for a prox.
+    unprojected : Point or None
+        The solver's own answer, at which the subgradient holds, if that missed C.
     """
 
     point: Point
@@ -161,6 +163,7 @@ class Minimiser(NamedTuple):
     kept: float | None = None
     kinks: HeldKinks | None = None
     subgradient: Callable[[], Subgradient] | None = None
+    unprojected: Point | None = None
 
 
 class Slacks(NamedTuple):

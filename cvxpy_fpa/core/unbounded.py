@@ -13,7 +13,7 @@ from cvxpy_fpa.core.constraints import Constraints
 from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.steps import STALLED, Ending, Step, Stop
 
-SHALLOW = 1e-5  # the default tolerance of an accelerated run
+SHALLOW = 1e-9  # a residual above this may be the slope of a ray
 SLIVER = 1e-3
 LONG_RUN = 100  # iterates that cost more than a conic solver's search for a ray
 
@@ -22,9 +22,10 @@ class UnboundednessTest:
     """Keeps the iterates that mark a run's way out, and tries the rays that continue it.
 
     ``is_proven`` asks the conic solver for a ray along which a convex model is unbounded.
+    Its argument says that nothing suggests one, so that only a cheap search is worth it.
     """
 
-    def __init__(self, model: Model, start: Point, is_proven: Callable[[], bool]) -> None:
+    def __init__(self, model: Model, start: Point, is_proven: Callable[[bool], bool]) -> None:
         self.model, self.is_proven = model, is_proven
         self.milestones, self.move, self.lingered, self.steps = [start], start.z, 0, 0
 
@@ -32,7 +33,7 @@ class UnboundednessTest:
         """Return an ending if this iterate shows that there is no point in going on."""
         model, x = self.model, step.point
         self.move, self.steps = x.z - step.solution.local.center.z, self.steps + 1
-        if self.steps == LONG_RUN and self.is_proven():
+        if self.steps == LONG_RUN and self.is_proven(True):
             return Ending(Stop.DIVERGED)
         if model.objective(x) < -tuned.NEAR_OVERFLOW * max(model.typical_objective, 1.0):
             stop = self._along_rays(x, always=True)
@@ -50,7 +51,7 @@ class UnboundednessTest:
         self.lingered = 0
         decades = self._decades(x)
         stop = self._along_rays(x)
-        if stop is Stop.DIVERGED or self.is_proven():
+        if stop is Stop.DIVERGED or self.is_proven(False):
             return Ending(Stop.DIVERGED)
         if stop and decades > tuned.HORIZON / 2:
             return Ending(stop)
@@ -65,11 +66,11 @@ class UnboundednessTest:
         """Correct an ending by what lies beyond its point."""
         if ending.stop is not Stop.DIVERGED and _at_a_pole(self.model, x, ending.stop in STALLED):
             return Ending(Stop.SEEMS_UNBOUNDED)
-        # The paper's methods stop at a residual that a shallow ray can meet.
+        # A ray can be so shallow that every point on it is critical to the tolerance.
         if ending.stop not in STALLED:
             doubtful = ending.stop is Stop.CONVERGED and ending.residual > SHALLOW
-            return Ending(Stop.DIVERGED) if doubtful and self.is_proven() else ending
-        if self.is_proven():
+            return Ending(Stop.DIVERGED) if doubtful and self.is_proven(True) else ending
+        if self.is_proven(False):
             return Ending(Stop.DIVERGED)
         if stop := self._along_rays(x):
             return Ending(stop)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from cvxpy_fpa.analysis.formulation import Formulation
 from cvxpy_fpa.analysis.infeasibility import is_plainly_empty
 from cvxpy_fpa.analysis.plan import check_size, make_plan
 from cvxpy_fpa.analysis.rows import Form
-from cvxpy_fpa.analysis.unboundedness import has_improving_ray
+from cvxpy_fpa.analysis.unboundedness import has_improving_ray, is_cheap_to_search
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.clock import Clock, OutOfTime
 from cvxpy_fpa.core import parameters as tuned
@@ -64,6 +63,7 @@ class Run:
         self.handover, self.setup_time = "", 0.0
         self._last: tuple[Formulation, Solution] | None = None
         self._proof: dict[int, Array] = {}
+        self._ray: bool | None = None
         self._escaped_from: Point | None = None
         self._earlier_product_time = self._product_time()
         self._hints = Hints(analysis, guess)
@@ -203,11 +203,14 @@ class Run:
         return ending
 
     def _unboundedness(self, model: Model, start: Start) -> UnboundednessTest:
-        return UnboundednessTest(model, start.point, lambda: self._has_ray)
+        return UnboundednessTest(model, start.point, self._has_ray)
 
-    @cached_property
-    def _has_ray(self) -> bool:
-        return has_improving_ray(self.plan, self.clock)
+    def _has_ray(self, only_if_cheap: bool) -> bool:
+        if only_if_cheap and not is_cheap_to_search(self.plan):
+            return False
+        if self._ray is None:
+            self._ray = has_improving_ray(self.plan, self.clock)
+        return self._ray
 
     def _with_exact_zeros(self, prox: Model, model: Model, ending: Ending) -> Ending:
         """Take one prox step, which leaves zeros where a conic solver leaves tiny entries."""
