@@ -3,7 +3,6 @@
 import ast
 import inspect
 import re
-import subprocess
 import sys
 import tomllib
 from dataclasses import fields
@@ -12,13 +11,13 @@ from types import SimpleNamespace
 
 import clarabel
 import cvxpy as cp
+import dccp
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
-from cvxpy_fpa.interface.dccp_start import procedure
 from scipy.optimize import brentq, isotonic_regression, nnls
 from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import lsqr, splu
@@ -28,7 +27,6 @@ from cvxpy_fpa import compat, options
 from cvxpy_fpa.subproblem import backends, other_solvers
 
 C = np.array([1.0, -2, 2])
-dccp = procedure._import_dccp()
 
 
 def test_a_registered_method_gets_the_arguments_untouched(monkeypatch):
@@ -304,49 +302,7 @@ def test_every_option_of_dccp_has_an_answer():
     assert theirs <= {field.name for field in fields(options.Options)} | set(options._DCCP_OPTIONS)
 
 
-def circle():
-    x = cp.Variable(3, value=np.ones(3))
-    return cp.Problem(cp.Minimize(C @ x), [cp.sum_squares(x) == 9]), x
-
-
-def test_dccp_solves_each_subproblem_through_its_state():
-    (problem, x), penalties = circle(), []
-    settings = dccp.utils.DCCPSettings(max_iter=2, tau_ini=1, mu=2, tau_max=3, ep=0, seed=0)
-    run = dccp.problem.DCCP(problem, settings=settings)
-    np.testing.assert_array_equal(x.value, 1)
-    state = run.iter
-
-    def solve():
-        penalties.append(state.tau.value)
-        state.k += 1
-        state.cost = state.prob.solve(solver=cp.CLARABEL)
-        assert state.prob.is_dpp() and 0 <= state.slack <= state.slack_sum
-        return state.cost
-
-    state.solve = solve
-    run()
-    assert run.iter is state and penalties == [1, 2, 3]
-    assert problem.status == cp.INFEASIBLE and x.value is not None
-
-
-def test_dccp_lets_errors_of_a_subproblem_through():
-    run = dccp.problem.DCCP(circle()[0])
-    run.iter.solve = lambda: 1 / 0
-    with pytest.raises(ZeroDivisionError):
-        run()
-
-
 @pytest.mark.parametrize("cost", [cp.norm1, lambda x: cp.norm1(x) - cp.norm2(x)])
 def test_dccp_refuses_convex_and_unlifted_objectives(cost):
     with pytest.raises(dccp.utils.NonDCCPError):
         dccp.problem.DCCP(cp.Problem(cp.Minimize(cost(cp.Variable(3)))))
-
-
-def test_importing_dccp_leaves_no_trace():
-    script = (
-        "import logging, warnings, cvxpy_fpa.interface.dccp_start.procedure as p;"
-        "state = lambda: (logging.getLogger('dccp').level, logging.root.level,"
-        " list(logging.root.handlers), list(warnings.filters));"
-        "before = state(); p._import_dccp(); assert state() == before"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)

@@ -78,8 +78,6 @@ class Log:
         if np.isfinite(extra["kkt_residual"]):
             lines["KKT residual"] = f"{extra['kkt_residual']:.2e}"
         lines["Iterations"] = stats.num_iters
-        if extra["dccp_iterations"]:
-            lines["Iterations"] = f"{stats.num_iters}, after {extra['dccp_iterations']} of dccp"
         lines["Time"] = f"{stats.setup_time:.3g} s of set-up, {stats.solve_time:.3g} s of solving"
         _section("Summary")
         print(*(f"{name:<15}{text}" for name, text in lines.items()), sep="\n", flush=True)

@@ -7,7 +7,6 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
-from cvxpy_fpa.interface.dccp_start import procedure, search
 from numpy.testing import assert_allclose
 from support.descent import assert_descends
 
@@ -118,9 +117,6 @@ def test_reaches_the_optimum_in_any_units(model, scale):
     assert_allclose(problem.objective.value, best, rtol=1e-6)
     stats = problem.solver_stats.extra_stats
     assert problem.status == "optimal" and stats["subproblem"] in ("prox", "conic")
-    # Only isolated feasible points need a start from dccp.
-    if model not in (relu, procrustes):  # whose feasible sets have kinks, or two components
-        assert (stats["dccp_iterations"] > 0) == (model in (boolean_least_squares, three_of_six))
     assert stats["kkt_residual"] <= 1e-6
     if scale == 1:
         assert max(np.max(c.violation()) for c in problem.constraints) < 1e-10
@@ -234,15 +230,6 @@ def test_unbounded():
     assert solve(problem) == -np.inf and problem.status == "unbounded"
 
 
-def test_whatever_dccp_returns_is_checked(monkeypatch):
-    monkeypatch.setattr(
-        search, "run_dccp", lambda lifted, start, *_: procedure.Attempt(start, 1, "")
-    )
-    problem, best = boolean_least_squares(np.random.default_rng(0), 1.0)
-    assert solve(problem) == pytest.approx(best)
-    assert problem.constraints[0].violation().max() < 1e-14
-
-
 def test_parameters_and_another_solver():
     x, c, radius = cp.Variable(3), cp.Parameter(3), cp.Parameter(nonneg=True)
     problem = cp.Problem(cp.Minimize(c @ x), [cp.norm2(x) == radius])
@@ -274,18 +261,12 @@ def test_there_is_no_slater_point():
     assert problem.status is None and problem.variables()[0].value is None
 
 
-def test_dccp_is_imported_late_and_changes_no_global_state():
+def test_a_solve_does_not_import_dccp():
     script = """
-import logging, sys, warnings
+import sys
 import cvxpy as cp, cvxpy_fpa
-assert "dccp" not in sys.modules
-logging.getLogger("dccp").setLevel(logging.ERROR)
-filters, x = list(warnings.filters), cp.Variable(2)
-cp.Problem(cp.Minimize(x[0]), [cp.norm2(x) == 1]).solve(method="fpa_retract")
-assert "dccp" not in sys.modules
 x = cp.Variable(2)
 cp.Problem(cp.Minimize(x[0]), [cp.square(x) == 1]).solve(method="fpa_retract")
-assert "dccp" in sys.modules and warnings.filters == filters
-assert logging.getLogger("dccp").level == logging.ERROR and not logging.getLogger().handlers
+assert "dccp" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
