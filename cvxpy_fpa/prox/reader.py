@@ -131,7 +131,7 @@ class Reader:
             positive = Intervals(np.zeros(count), np.full(count, np.inf))
             spectral = Spectral(positive, expr.shape, function.is_complex, singular=False)
             self.add_set(spectral, function.form, dual, np.negative)
-        elif isinstance(cone, kinds.SOC):
+        elif isinstance(cone, kinds.SOC) and not function.is_complex:
             top, rest = (self.compiler.function(arg).form for arg in cone.args)
             groups = np.arange(rest.size).reshape(cone.args[1].shape or (1,))
             groups = groups.T if groups.ndim == 2 and cone.axis == 0 else groups
