@@ -36,6 +36,7 @@ from cvxpy_fpa.core.subproblem import HeldKinks, LocalModel, Subgradient
 MOVE = 0.1  # share of each coordinate's size over which gradients and gains are measured
 PROBE = 1e-9  # relative move that measures curvature: local, and well above rounding
 NEGLIGIBLE = 1e-10  # a change of the objective below this share of its value or variation is none
+IDLE = 1e-2  # a coordinate that can gain less than this share of tol need not balance
 NOISE = 16 * EPSILON  # rounding errors in one evaluation of the objective
 RESOLVED = 1e-4  # the most that rounding may be of the objective's size at the data's scale
 
@@ -103,19 +104,21 @@ def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings
     r = np.abs(local.slope + rows @ local.jacobian + held.vector)
     rounding = held.rounding + EPSILON * terms
     inexact = held.error + (np.abs(rows) * _slackness(model, local)) @ slopes
-    gap = _duality_gap(model, x, multipliers)
+    cancelled = np.abs(rows) @ model.constraints.magnitudes(x) + terms @ np.abs(x.z)
+    gap = max(_duality_gap(model, x, multipliers) - NOISE * cancelled, 0.0)
 
     def residual(scales: _Scales, gap: float, doubt: float = 1.0) -> float:
         """``doubt`` scales the allowances for what cannot be told from zero."""
         lengths, curvature, zero = scales.lengths, scales.curvature, doubt * scales.zero
-        resolved = np.maximum(r - doubt * scaling.resolution(x) * curvature, 0)
+        known = doubt * scaling.resolution(x) * (curvature + np.abs(local.slope))
+        resolved = np.maximum(r - known, 0)
         gain = gap + MOVE * (resolved @ lengths + rounding @ np.minimum(lengths, 1)) - zero
-        reach = np.maximum(lengths, scaling.units)
-        matters = (resolved + rounding + inexact) * reach > NEGLIGIBLE * size + zero
+        share = typical_share(size, (terms + MOVE * curvature) * lengths)
+        reach = np.maximum(lengths, scaling.reach)
+        matters = (resolved + rounding + inexact) * reach > IDLE * settings.tol * share + zero
         own = (terms + MOVE * curvature)[matters]
         balance = np.maximum((resolved + rounding)[matters] / own, (inexact[matters] / own) ** 2)
-        relevant = typical_share(size, (terms + MOVE * curvature) * lengths)
-        worst = np.max([balance.max(initial=0), 0.0 if gain <= 0 else np.divide(gain, relevant)])
+        worst = np.max([balance.max(initial=0), 0.0 if gain <= 0 else np.divide(gain, share)])
         return float(np.nan_to_num(worst, nan=np.inf))
 
     # Where convergence is slow, far more than the gap remains to be gained.
@@ -135,7 +138,11 @@ def typical_share(size: float, energies: Array) -> float:
     ``energies`` say how much each coordinate can change the Lagrangian's terms.
     """
     felt = energies[energies > NEGLIGIBLE * size]
-    return min(size, felt.size * float(np.median(felt)) / MOVE) if felt.size else size
+    return (
+        min(size, felt.size * float(np.quantile(felt, 0.75, method="lower")) / MOVE)
+        if felt.size
+        else size
+    )
 
 
 def _slackness(model: Model, local: LocalModel) -> Array:
@@ -183,30 +190,26 @@ def _measured_scales(model: Model, x: Point, rows: Array, terms: Array, allowed:
         rise = model.objective(Point(np.where(tiny, 0.0, x.z))) - model.objective(x)
         if not rise <= allowed + terms @ (own * tiny) + EPSILON * model.typical_objective:
             sizes, lengths = np.where(tiny, own, sizes), np.where(tiny, own, lengths)
-    zero = value_resolution(model.objective, x, lengths, scaling)
-    zero += NOISE * model.magnitude(x)
+    zero = value_resolution(lambda move: model.least_change(x, move)[0], x, lengths, scaling)
+    # On a plateau no change shows at all, and only the objective's size elsewhere is left.
+    zero = (zero or NOISE * min(model.typical_objective, 1.0)) + NOISE * model.magnitude(x)
     return _Scales(lengths, _curvature(model, x, rows, sizes), zero)
 
 
 def value_resolution(
-    function: Callable[[Point], float], x: Point, lengths: Array, scaling: Scaling
+    change: Callable[[Array], float], x: Point, lengths: Array, scaling: Scaling
 ) -> float:
-    """Return the change of a function's value near ``x`` that cannot be told from zero.
+    """Return the ``change`` of a value over a move from ``x`` that cannot be told from zero.
 
     That is its change when the point is rounded, plus ten digits of its variation. The variation
     is over the ``lengths`` up to one, so that a shift of the variables excuses nothing.
     """
-
-    def change(move: Array) -> float:
-        ahead = Point(x.z + move * scaling.pattern)
-        # Towards a pole the change is huge, and says nothing about the model.
-        least = np.fmin(abs(function(ahead) - here), abs(function(x.towards(ahead, -1.0)) - here))
-        return float(np.nan_to_num(least, nan=0.0, posinf=0.0))
-
-    here, unit = function(x), np.minimum(lengths, 1.0)
+    unit = np.minimum(lengths, 1.0) * scaling.pattern
     # No faster than a parabola, since an exponential would excuse anything.
     variation = min(change(unit) or np.inf, change(1e-3 * unit) / 1e-6)
-    return NEGLIGIBLE * variation + change(scaling.resolution(x) * np.abs(x.z))
+    # An objective that vanishes only as the point runs away has no minimum to be near.
+    resolution = scaling.resolution(x)
+    return NEGLIGIBLE * variation * resolution.all() + change(resolution * x.z * scaling.pattern)
 
 
 def _curvature(model: Model, x: Point, rows: Array, sizes: Array) -> Array:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.atoms import group_norm
 from cvxpy_fpa.prox import NoProx, check_prox
-from cvxpy_fpa.prox.check import Comparison
+from cvxpy_fpa.prox.check import ProxComparison
 
 x, y = cp.Variable(6, name="x"), cp.Variable(3, name="y")
 X = cp.Variable((3, 4), name="X")
@@ -82,6 +82,7 @@ CASES = {
     "norm_inf": ("infinity norm", 2 * cp.norm_inf(x - c)),
     "max of abs": ("infinity norm", cp.max(cp.abs(x))),
     "norm_inf of rows": ("infinity norm", w[:3] @ cp.norm_inf(X, axis=1)),
+    "norm_inf of scalars": ("infinity norm", cp.sum(cp.norm_inf(X[:1], axis=0))),
     "norm_inf + l1": ("l1 norm + infinity norm", cp.norm_inf(x) + w @ cp.abs(x) / 4),
     "norm_inf, box": ("infinity norm + box", cp.norm_inf(x), cp.abs(x) <= 0.6),
     "largest": ("sum of largest magnitudes", cp.sum_largest(cp.abs(x), 3)),
@@ -104,6 +105,7 @@ CASES = {
     "norm_inf bound": ("box", ZERO, cp.norm_inf(3 * x) <= 1),
     "max and min bounds": ("box", ZERO, cp.max(x) <= 0.4, cp.min(X, axis=0) >= c[:4]),
     "pos bound": ("box", ZERO, cp.pos(x) <= 0.2, cp.square(y) <= 0.3),
+    "broadcast bound": ("box", ZERO, cp.norm_inf(x) <= w),
     "symmetric bound": ("box", ZERO, S - np.arange(9).reshape(3, 3) / 20 <= 0),
     "complex equality": ("box", ZERO, z[0] == 1 + 2j),
     "l1, box": ("l1 norm + box", cp.norm1(x), x >= c, x <= c + 0.5),
@@ -151,6 +153,9 @@ CASES = {
 REFUSED = {
     "product": ("not variables or differences", cp.norm1(np.ones((2, 6)) @ x)),
     "norm of a product": ("not scaled and shifted", cp.norm2(D @ x)),
+    "nested atom": ("nested in another", cp.norm2(cp.pos(x))),
+    "hinge of two variables": ("several variables", cp.sum(cp.maximum(x[:3], y))),
+    "hinge of a magnitude": ("no prox is registered", cp.sum(cp.pos(cp.abs(x) - 1))),
     "unknown atom": ("no prox is registered", cp.log_sum_exp(x)),
     "ellipsoidal norm": ("different amounts", cp.norm2(cp.multiply(w, x))),
     "constant in a norm": ("constant entries", cp.norm2(cp.hstack([x, 1]))),
@@ -209,7 +214,7 @@ MANY_DUALS = (
 
 def sample(name, seed=1):
     _, function, *constraints = CASES[name]
-    comparison = Comparison(function, constraints)
+    comparison = ProxComparison(function, constraints)
     generator, size = np.random.default_rng(seed), comparison.layout.size
     step = 0.3 / comparison.plan.metric(generator.uniform(0.3, 3, size))
     return comparison, 1.5 * generator.standard_normal(size), step

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from cvxpy_fpa.errors import DataError, ModelError, OptionError, SolveError
 from cvxpy_fpa.oracles import Compiler, Layout
 from cvxpy_fpa.prox import NoProx, check_prox, match_prox, register_prox, unregister_prox
-from cvxpy_fpa.prox.check import Comparison
+from cvxpy_fpa.prox.check import ProxComparison
 from cvxpy_fpa.prox.pairs import PAIR_RULES
 from cvxpy_fpa.prox.registry import RULES
 
@@ -50,7 +50,7 @@ def prox_log(v, step, atom):
 def test_a_routine_gets_the_calculus_for_free(expression):
     register_prox(cp.max, prox_max)
     assert check_prox(expression, trials=2) < 1e-6
-    comparison = Comparison(expression, [])
+    comparison = ProxComparison(expression, [])
     comparison.z.value = point = np.sin(np.arange(comparison.layout.size))
     value = comparison.plan.value(point) + comparison.slope @ point
     assert value == pytest.approx(comparison.expression.value)
@@ -70,9 +70,30 @@ def test_an_elementwise_concave_routine_takes_weights_and_bounds():
     register_prox(cp.log, prox_log)
     barrier = -w @ cp.log(cp.multiply(w, x) + 1)
     assert check_prox(barrier, [x <= 0.5]) < 1e-4
-    comparison = Comparison(barrier, [x <= 0.5])
+    comparison = ProxComparison(barrier, [x <= 0.5])
     (dual,) = comparison.plan.duals(w, np.ones(5)).values()
     np.testing.assert_allclose(dual, w - 0.5 + w**2 / (w / 2 + 1), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "routine", "cost", "limit"),
+    [
+        (cp.max, prox_max, lambda V: w[:4] @ cp.max(V, axis=0), None),
+        (cp.log, prox_log, lambda V: -cp.sum(cp.log(V + 1)), None),
+        (cp.log, prox_log, lambda V: -cp.sum(cp.log(V + 1)), -3),
+    ],
+    ids=["slices", "elementwise", "level set"],
+)
+def test_splitting_applies_a_routine_to_an_affine_map(pattern, routine, cost, limit):
+    V, calls = cp.Variable((3, 4)), []
+    term, distance = cost((np.eye(3) + 0.2) @ V), cp.sum_squares(V - np.eye(3, 4) / 5)
+    objective, constraints = (distance + term, []) if limit is None else (distance, [term <= limit])
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    best, V.value = problem.solve(solver=cp.CLARABEL), None
+    register_prox(pattern, lambda *given: calls.append(1) or routine(*given))
+    found = problem.solve(method="fpa_retract", subproblem="splitting")
+    assert calls and problem.status == cp.OPTIMAL
+    assert found == pytest.approx(best, rel=1e-5)
 
 
 def test_a_smooth_atom_with_a_routine_is_absorbed():
@@ -149,15 +170,20 @@ def documented(heading, column):
 
 
 def test_the_docs_list_the_registered_atoms_and_pair_rules():
-    assert set(documented("Functions", 2)) == {rule.name for rule in RULES}
+    assert set(documented("Functions", 2)) == {rule.name for rule in RULES if rule.joint}
     assert documented("Joint pairs", 3) == [rule.__name__ for rule in PAIR_RULES]
+
+
+def test_the_docs_list_the_atoms_that_only_splitting_reads():
+    listed = {code.split("(")[0] for code in documented("Splitting", 2)}
+    assert {rule.name for rule in RULES if not rule.joint} <= listed
 
 
 def test_the_documented_spellings_have_a_prox():
     names = {**vars(cp), "x": x, "X": X, "S": cp.Variable((3, 3), symmetric=True), "w": w, "c": w}
     names["z"] = cp.Variable(3, complex=True)
     for code in documented("Functions", 3):
-        Comparison(eval(code, names), [])
+        ProxComparison(eval(code, names), [])
     for code in documented("Sets", 2):
-        plan = Comparison(cp.Constant(0), eval(f"[{code}]", names)).plan
+        plan = ProxComparison(cp.Constant(0), eval(f"[{code}]", names)).plan
         assert plan.constrained and not plan.left_constraints

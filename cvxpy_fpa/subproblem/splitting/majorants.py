@@ -8,17 +8,17 @@ from __future__ import annotations
 import numpy as np
 
 from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import Budget
 from cvxpy_fpa.core.subproblem import LocalModel, SubproblemFailure
-from cvxpy_fpa.prox.outer import Ellipsoid
-from cvxpy_fpa.subproblem.splitting.program import Program
+from cvxpy_fpa.prox.operators import Ellipsoid
+from cvxpy_fpa.subproblem.splitting.linearised import ROW_ROUNDING
+from cvxpy_fpa.subproblem.splitting.program import SplitProgram
 
 
 class HeldMajorants:
     """Fits a program's ellipsoids, one for each row, to the majorants at a local model's centre."""
 
-    def __init__(self, program: Program, local: LocalModel, margins: Array | float) -> None:
+    def __init__(self, program: SplitProgram, local: LocalModel, margins: Array | float) -> None:
         self.program, self.local = program, local
         self._margins = np.broadcast_to(margins, local.values.shape)
         budgets = [block.function for block in local.constraints.blocks]
@@ -42,8 +42,8 @@ class HeldMajorants:
 
     def hold_at(self, u: Point, x: Array) -> bool:
         """Whether ``u`` is inside the majorants. The centre may miss them by rounding."""
-        forgiven = tuned.ROUNDING * (u is self.local.center)
+        tolerance = ROW_ROUNDING * (u is self.local.center)
         return all(
-            majorant.value(u)[0] + margin <= forgiven * majorant.level
+            majorant.value(u)[0] + margin <= tolerance * majorant.level
             for majorant, margin in zip(self._majorants, self._margins, strict=True)
         )
