@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxpy_fpa.arrays import EPSILON, Array, Point
-from cvxpy_fpa.core.elastic_mode import LARGEST_PRICE, leverage
+from cvxpy_fpa.core.elastic_mode import LARGEST_PENALTY, gradient_ratios
 from cvxpy_fpa.core.feasibility import is_feasible, row_scales
 from cvxpy_fpa.core.functions import ONE
 from cvxpy_fpa.core.model import Model, Solution
@@ -161,7 +161,7 @@ def _has_unbounded_multipliers(model: Model, local: LocalModel, rows: Array) -> 
     constraints, x = model.constraints, local.center
     slack = -constraints.values(x) > 1e-3 * constraints.magnitudes(x)
     suspect = np.abs(rows) * (slack | constraints.kinked)
-    return bool(suspect.any() and (suspect * leverage(model, local) > LARGEST_PRICE).any())
+    return bool(suspect.any() and (suspect * gradient_ratios(model, local) > LARGEST_PENALTY).any())
 
 
 def _duality_gap(model: Model, x: Point, multipliers: Multipliers) -> float:

@@ -1,4 +1,4 @@
-"""From any guess to a first feasible point: into C, into the domains, then phase I."""
+"""From any guess to a first feasible point: into C and the domains, and then by restoration."""
 
 from __future__ import annotations
 
@@ -9,20 +9,37 @@ from typing import Protocol
 import numpy as np
 
 from cvxpy_fpa.arrays import Point
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.constraints import Shape
 from cvxpy_fpa.core.feasibility import is_feasible, is_interior, meets_rows
 from cvxpy_fpa.core.functions import ONE, Budget, SquaresBudget
 from cvxpy_fpa.core.least_squares import fit_residual
 from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.presets import Start, default
+from cvxpy_fpa.core.restoration import feasible_point, interior_point
 from cvxpy_fpa.core.retraction import first_feasible, project, restore
 from cvxpy_fpa.core.steps import Settings
-from cvxpy_fpa.core.violation import reach_feasibility, reach_interior
+from cvxpy_fpa.core.subproblem import SubproblemFailure
+
+DOMAIN_ATTEMPTS = 24  # pairs of random projections, at shrinking distances
+POLE_MARGIN = 1e-9  # a denominator this small beside its terms may have either sign
+INWARD_FRACTIONS = (1e-3, 0.1, 0.5)  # of the way from a pole to an interior point
+FARTHEST_GUESS = 1e100  # in the data's lengths; squares of larger numbers soon overflow
+HUGE_VALUE = 1e20  # an exponential this large has no useful gradient
+CENTRED_MAPS = 8  # each costs a least-squares fit
+GUESS_RADII = (1e-2, 0.0, 1.0, 2.0)  # of further guesses, in the point's size; 0 is `_centred`
+INWARD_MOVE = 0.1  # in the data's lengths: how far a further guess moves to enter the domains
+REWEIGHTINGS, LEAST_DECREASE = 50, 0.02  # fits of a concave loss, and the share that each must gain
 
 
 class NoStart(Exception):
-    """No feasible point was found, which does not prove that there is none."""
+    """No feasible point was found, which does not prove that there is none.
+
+    ``solver_failure`` is set if not even a projection on C succeeded.
+    """
+
+    def __init__(self, message: str, solver_failure: SubproblemFailure | None = None) -> None:
+        super().__init__(message)
+        self.solver_failure = solver_failure
 
 
 class Search(Protocol):
@@ -30,7 +47,7 @@ class Search(Protocol):
 
     rng: np.random.Generator
 
-    def is_hopeless(self) -> bool: ...
+    def is_proven_infeasible(self) -> bool: ...
 
 
 def enter_domain(
@@ -55,12 +72,12 @@ def enter_domain(
     # The mean of projections from opposite sides lies inside C, and so inside the domains.
     centre = x or guess
     radii, seen = np.maximum(np.abs(centre.z), scaling.units), [] if x is None else [x.z]
-    for attempt in range(tuned.DOMAIN_ATTEMPTS):
+    for attempt in range(DOMAIN_ATTEMPTS):
         move = radii * rng.standard_normal(radii.size) / 4 ** (attempt // 4)
         pair = [project(model, Point(centre.z + sign * move)) for sign in (1, -1)]
         seen += [point.z for point in pair if point is not None]
         if not seen and attempt:
-            raise NoStart("no point of C was found")
+            raise NoStart("no point of C was found", *model.failures[-1:])
         if not seen or attempt < model.has_domain:
             continue
         for candidate in (Point(np.mean(seen, axis=0)), *pair):
@@ -77,7 +94,7 @@ def _is_regular(model: Model, x: Point) -> bool:
     if model.denominators is not None:
         # Within rounding of a pole, it is not known which side a point is on.
         below = model.denominators
-        if (np.abs(below.value(x)) <= tuned.CLEAR_OF_POLE * below.magnitudes(x)).any():
+        if (np.abs(below.value(x)) <= POLE_MARGIN * below.magnitudes(x)).any():
             return False
     # A model with no domain has finite gradients wherever it is finite.
     if not model.has_domain:
@@ -95,12 +112,12 @@ def _away_from_overflow(model: Model, x: Point) -> Point:
         undefined = 0.0 if model.has_domain else np.inf
         return float(np.nan_to_num(values, nan=undefined, posinf=undefined).max())
 
-    too_far = not model.scaling.spread(x) < tuned.NEAR_OVERFLOW * model.scaling.length
+    too_far = not model.scaling.spread(x) < FARTHEST_GUESS * model.scaling.length
     x = model.scaling.probes[1] if too_far else x
-    if largest(x) < tuned.HUGE:
+    if largest(x) < HUGE_VALUE:
         return x
     centre = _centred(model, x)
-    calmer = largest(centre) < largest(x) / np.sqrt(tuned.HUGE)
+    calmer = largest(centre) < largest(x) / np.sqrt(HUGE_VALUE)
     return centre if calmer and np.isfinite(model.objective(centre)) else x
 
 
@@ -108,65 +125,66 @@ def _centred(model: Model, x: Point) -> Point:
     """Return a point where the atoms' arguments are small, one least-squares fit after another."""
     functions = [*model.terms, *(block.function for block in model.constraints.blocks)]
     maps = list(dict.fromkeys(inner for function in functions for inner in function.inner()))
-    for inner in maps[: tuned.CENTRED_MAPS]:
+    for inner in maps[:CENTRED_MAPS]:
         if np.isfinite(inner.value(x) @ inner.value(x)):
             x = fit_residual(SquaresBudget(inner, 0.0, np.ones(inner.size)), x, model.clock)
     return x
 
 
-def direct_start(model: Model, x: Point, settings: Settings) -> Start | None:
+def direct_start(model: Model, x: Point, settings: Settings) -> tuple[Model, Start] | None:
     """If the subproblem is the whole problem, its solution is feasible wherever it is centred."""
-    if not model.method.whole or model.has_domain or is_feasible(model, x):
+    if not model.method.whole or is_feasible(model, x) and not model.has_domain:
         return None
     parts, local = default(model, Start(x, x), settings), model.linearise(x)
     curvature = parts.curvature(local, None)
+    if not np.isfinite(model.objective(x)):  # outside a domain, the step size has no value to go by
+        reach = max(map(curvature.squared_length, (model.scaling.offset(x), model.scaling.units)))
+        parts.step_size.beta = parts.step_size.boldness * reach / model.typical_objective
     solution = model.solve(local, curvature, parts.step_size.first(local, curvature), 0.0)
     step = parts.retraction(solution) if solution else None
-    if step is None or not is_feasible(model, step.point):
+    if step is None or not (is_feasible(model, step.point) and _is_regular(model, step.point)):
         return None
-    return Start(step.point, step.point, step=step)
+    model = replace(model, interior=step.point) if model.has_domain else model
+    return model, Start(step.point, step.point, step=step)
 
 
-def find_start(model: Model, x: Point, settings: Settings, search: Search) -> tuple[Model, Start]:
-    """Return a feasible start near ``x``, a point of C, and the model on that side of its poles."""
-    if meets_rows(model, x) and not model.constraints.equality.any():
-        return on_its_side(model, x), Start(x, x)
-    for guess in _guesses(model, x, search):
-        inner = _inside_budget(model, guess)
-        found = inner and first_feasible(model.constraints, guess, inner)
-        point = found[0] if found else reach_feasibility(model, guess, settings)
-        if point is not None and (point := clear_of_poles(model, point)) is not None:
-            return on_its_side(model, point), Start(point, point)
-    raise NoStart("the search for a feasible point stalled")
-
-
-def find_slater_start(
-    model: Model,
-    x: Point,
-    slater: Point | None,
-    hint: Point | None,
-    settings: Settings,
-    search: Search,
-) -> tuple[Model, Start]:
-    """Return a start with a Slater point, for constraints with convex majorants.
+def find_slater(
+    model: Model, x: Point, hint: Point | None, settings: Settings, search: Search
+) -> Point | None:
+    """Return a Slater point for rows with convex majorants, or None if the run can do without.
 
     ``hint`` is the Slater point of an earlier solve, which may no longer be one.
     """
+    found = (interior_point(model, guess, settings) for guess in _guesses(model, x, search))
+    slater = _inside_budget(model, hint or x) or next(filter(None, found), None)
+    if slater is None and model.constraints.convex and not model.constraints.held.all():
+        raise NoStart("the constraints have no interior point")
+    return slater
+
+
+def find_start(
+    model: Model, x: Point, slater: Point | None, settings: Settings, search: Search
+) -> tuple[Model, Start]:
+    """Return a feasible start near ``x``, a point of C, and the model on that side of its poles."""
+    # The loop retracts towards a Slater point only if the rows have convex majorants.
+    anchor = slater if model.constraints.has_convex_majorants else None
+    for guess in _guesses(model, x, search):
+        point = _restored(model, guess, slater, settings)
+        point = point and _clear_of_poles(model, point)
+        if point is not None and is_feasible(model, point):
+            return on_its_side(model, point), Start(point, x if anchor else point, anchor)
+    raise NoStart("the search for a feasible point stalled")
+
+
+def _restored(model: Model, x: Point, slater: Point | None, settings: Settings) -> Point | None:
+    """Return a point that meets the rows: on the way to an interior point, or else by phase I."""
     constraints = model.constraints
-    slater = slater or _inside_budget(model, hint or x)
-    for guess in _guesses(model, x, search) if slater is None else ():
-        if (slater := reach_interior(model, guess, settings)) is not None:
-            break
-    if slater is None:
-        if constraints.convex and not constraints.held.all():
-            raise NoStart("the constraints have no interior point")
-        return find_start(model, x, settings, search)
-    found = (x, 0.0) if meets_rows(model, x) else first_feasible(constraints, x, slater)
-    usable = found is not None and np.isfinite(model.objective(found[0]))
-    point = clear_of_poles(model, found[0] if found and usable else slater)
-    if point is None:
-        raise NoStart("the objective is not finite at the feasible points found")
-    return on_its_side(model, point), Start(point, x, slater)
+    if meets_rows(model, x) and not constraints.equality.any():
+        return x
+    if (inner := slater or _inside_budget(model, x)) is None:
+        return feasible_point(model, x, settings)
+    found = first_feasible(constraints, x, inner) if constraints.has_convex_majorants else None
+    return found[0] if found and np.isfinite(model.objective(found[0])) else inner
 
 
 def on_its_side(model: Model, x: Point) -> Model:
@@ -180,11 +198,11 @@ def on_its_side(model: Model, x: Point) -> Model:
     return replace(model, sides=sides, interior=interior)
 
 
-def clear_of_poles(model: Model, x: Point) -> Point | None:
+def _clear_of_poles(model: Model, x: Point) -> Point | None:
     """Return ``x``, or a feasible point nearby if phase I has ended on a pole of the objective."""
     if model.interior is None or _is_regular(model, x):
         return x if np.isfinite(model.objective(x)) else None
-    for fraction in tuned.INWARD_FRACTIONS:
+    for fraction in INWARD_FRACTIONS:
         inside = restore(model, x.towards(model.interior, fraction), model.scaling.metric, np.inf)
         if inside is not None and _is_regular(model, inside):
             return inside
@@ -194,30 +212,23 @@ def clear_of_poles(model: Model, x: Point) -> Point | None:
 def _guesses(model: Model, x: Point, search: Search) -> Iterator[Point]:
     """Yield ``x``, and other points of C if descent on the violation can end in a local minimum."""
     yield x
-    if model.constraints.convex or search.is_hopeless():
+    if model.constraints.convex or search.is_proven_infeasible():
         return
     scaling, size, rng = model.scaling, x.z.size, search.rng
-    radii = np.maximum(np.abs(x.z), scaling.units)
-    for attempt in range(
-        1, tuned.PHASE_ONE_GUESSES if size > tuned.TINY else 3 * tuned.PHASE_ONE_GUESSES
-    ):
-        move, metric = radii * rng.standard_normal(size), None
-        if attempt == 1:
-            guess = Point(x.z + tuned.SADDLE_RADIUS * move)
-        elif attempt == 2:
-            guess = _centred(model, x)
-        elif attempt % 4 == 3 and model.kinked:
-            # A subtracted kink at zero, as in a count of nonzeros, is felt only from near zero.
-            # How many nonzeros there is room for is not known, so each scale has its chance.
+    sizes = np.maximum(np.abs(x.z), scaling.units)
+    for radius in GUESS_RADII:
+        move, metric = radius * sizes * rng.standard_normal(size), None
+        guess = Point(x.z + move) if radius else _centred(model, x)
+        if radius >= 1 and model.kinked:
+            # A subtracted kink at zero, as in a count of nonzeros, has a slope only near zero.
+            # The number of nonzeros that fit is unknown, so it is drawn on a logarithmic scale.
             guess = Point(move * (rng.permutation(size) < int(size ** rng.random())))
             metric = scaling.sizes(guess) ** -2
-        else:
-            guess = Point(x.z + 2.0 ** (attempt // 2 % 5 - 1) * move)
         inside = project(model, guess, metric)
         if inside is not None and model.interior is not None and not _is_regular(model, inside):
             # The interior point may be as far out as the guess that has just failed.
             distance = max(scaling.spread(Point(model.interior.z - inside.z)) / scaling.length, 1)
-            inside = inside.towards(model.interior, tuned.LEAST_STRIDE / distance)
+            inside = inside.towards(model.interior, INWARD_MOVE / distance)
         if inside is not None and _is_regular(model, inside):
             yield inside
 
@@ -231,12 +242,12 @@ def _inside_budget(model: Model, x: Point) -> Point | None:
     weights = budget.weights_at(np.zeros(budget.residual.size))
     point = fit_residual(SquaresBudget(budget.residual, budget.level, weights), x, model.clock)
     value = budget.value(point)[0]
-    for _ in range(tuned.REWEIGHTINGS if blocks[0].shape is Shape.LOSS else 0):
+    for _ in range(REWEIGHTINGS if blocks[0].shape is Shape.LOSS else 0):
         if value < -budget.level / 2:
             break
         point = fit_residual(budget.majorant(point), point, model.clock)
         before, value = value, budget.value(point)[0]
-        if before - value < (1 - tuned.LEVELLED) * abs(value):
+        if before - value < LEAST_DECREASE * abs(value):
             break
     inside = project(model, point)
     if inside is None or not (

@@ -12,12 +12,23 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix, Point, dense, row_norms, scale_columns, scale_rows
-from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.arrays import Array, Matrix, Point, dense, scale_columns, scale_rows
 from cvxpy_fpa.core.feasibility import is_feasible
 from cvxpy_fpa.core.functions import ONE
 from cvxpy_fpa.core.model import Facets, Model
 from cvxpy_fpa.core.tabu import BinaryProgram, best_corner
+
+SMALL_MODEL = 150  # unknowns up to which every jump is tried by its value
+LARGEST_MODEL = 20_000  # unknowns beyond which a search, whose work is quadratic, is not tried
+FEWEST_FOR_TABU = 4  # fewer jumps need no Hessian
+MOST_PAIRED = 40  # isolated coordinates up to which pairs are tried by their values
+DENSE_HESSIAN, DENSE_ROWS = 1e7, 200_000  # the most entries that are stored densely
+ACTIVE = 1e-7  # relative slack below which a row or a bound is active, for a conic solver too
+SAME_ROOT = 1e-7  # relative error within which a point is a root, and two roots are one
+SECANT_STEP = 0.1  # share of a coordinate's size over which a row's curvature is measured
+STRETCH = 1e-4  # a coordinate that cannot change by this share has its size fixed by the rows
+ROUNDING = 1e-10  # relative error of the binary program's data
+LEAST_GAIN = 1e-7  # share of the objective that a jump must gain
 
 
 class _Rows(NamedTuple):
@@ -32,25 +43,19 @@ class _Rows(NamedTuple):
 
 
 def has_isolated_roots(model: Model, x: Point) -> bool:
-    """Whether the equalities have other roots, which no small step can reach."""
+    """Whether the equalities leave no freedom, or hold some coordinate to one of a few values."""
     constraints = model.constraints
     if np.count_nonzero(constraints.equality) >= x.z.size:
-        # A symmetric equality of matrices repeats its rows.
-        if x.z.size > tuned.DENSE_UNKNOWNS:
-            return True
-        normals = dense(constraints.jacobian(x))[constraints.equality] * model.scaling.units
-        normals = np.nan_to_num(normals / row_norms(normals)[:, None])
-        if np.linalg.matrix_rank(normals, tuned.DEPENDENT) == x.z.size:
-            return True
+        return True
     return bool(np.isfinite(_read_rows(model, x, constraints.two_sided).roots).any())
 
 
 def jump_downhill(model: Model, x: Point) -> Point:
     """Return the best feasible point found by jumps from ``x``, which may be ``x`` itself."""
-    if x.z.size > tuned.MOST_JUMPS or (facets := model.facets()) is None:
+    if x.z.size > LARGEST_MODEL or (facets := model.facets()) is None:
         return x
-    constraints, small = model.constraints, x.z.size <= tuned.DENSE_UNKNOWNS
-    tight = constraints.values(x) >= -tuned.AT_LIMIT * constraints.magnitudes(x)
+    constraints, small = model.constraints, x.z.size <= SMALL_MODEL
+    tight = constraints.values(x) >= -ACTIVE * constraints.magnitudes(x)
     rows = _read_rows(model, x, constraints.two_sided | tight)
     targets, isolated = _targets(model, x, facets, rows), np.isfinite(rows.roots)
     movable = np.flatnonzero(np.isfinite(targets) & (targets != x.z))
@@ -66,7 +71,7 @@ def jump_downhill(model: Model, x: Point) -> Point:
     if not small:
         movable = np.flatnonzero(isolated)
     moves = [[int(k)] for k in movable]
-    if np.count_nonzero(isolated) <= tuned.MOST_PAIRED:
+    if np.count_nonzero(isolated) <= MOST_PAIRED:
         moves += map(list, combinations(np.flatnonzero(isolated).tolist(), 2))
     return _by_values(model, x, moves, targets)
 
@@ -74,16 +79,16 @@ def jump_downhill(model: Model, x: Point) -> Point:
 def _targets(model: Model, x: Point, facets: Facets, rows: _Rows) -> Array:
     """Return where each coordinate may jump to, or NaN."""
     lower, upper, z = facets.lower, facets.upper, x.z
-    inside = np.minimum(z - lower, upper - z) > tuned.AT_LIMIT * (upper - lower)
+    inside = np.minimum(z - lower, upper - z) > ACTIVE * (upper - lower)
     # Between its bounds, a coordinate is likely to be the one that balances a row.
     coupled = abs(facets.matrix).T @ np.ones(facets.offset.size) > 0
-    held = rows.shared | inside & (coupled | (z.size > tuned.DENSE_UNKNOWNS))
+    held = rows.shared | inside & (coupled | (z.size > SMALL_MODEL))
     targets = np.where(z - lower > upper - z, lower, upper)
     targets = np.where(np.isfinite(upper - lower) & ~held, targets, np.nan)
     targets = np.where(np.isfinite(rows.roots), rows.roots, targets)
     mirrored = np.isnan(targets) & (lower <= -z) & (-z <= upper) & ~coupled & (z != 0)
-    if z.size > tuned.DENSE_UNKNOWNS:
-        mirrored &= np.abs(z) >= (1 - tuned.AT_LIMIT) * np.abs(z).max()
+    if z.size > SMALL_MODEL:
+        mirrored &= np.abs(z) >= (1 - ACTIVE) * np.abs(z).max()
         mirrored &= mirrored.mean() > 0.5
     return np.where(mirrored, -z, targets) if _is_mirrored(model, x, mirrored) else targets
 
@@ -97,15 +102,15 @@ def _is_mirrored(model: Model, x: Point, mask: Array) -> bool:
         return is_feasible(model, Point(np.where(mask, factors * x.z, x.z)))
 
     alternating = 1.0 - 2 * (np.cumsum(mask) % 2)
-    return allows(alternating) and not (allows(1 + tuned.JUMP) and allows(1 - tuned.JUMP))
+    return allows(alternating) and not (allows(1 + STRETCH) and allows(1 - STRETCH))
 
 
 def _read_rows(model: Model, x: Point, active: Array) -> _Rows:
     roots, constraints = np.full(x.z.size, np.nan), model.constraints
     if not active.any():
         return _Rows(roots, np.zeros(x.z.size, dtype=bool))
-    small = active.size * x.z.size <= tuned.LARGE_PRODUCT
-    step = np.copysign(tuned.LEAST_STRIDE * (np.abs(x.z) + model.scaling.units), x.z)
+    small = active.size * x.z.size <= DENSE_ROWS
+    step = np.copysign(SECANT_STEP * (np.abs(x.z) + model.scaling.units), x.z)
 
     def slopes(point: Point) -> Matrix:
         held = constraints.held.any()
@@ -127,8 +132,8 @@ def _read_rows(model: Model, x: Point, active: Array) -> _Rows:
     trial, own = x.z.copy(), np.flatnonzero(active)[rows[first]]
     trial[coordinates] = others
     errors = np.abs(constraints.violations(Point(trial))[own])
-    apart = np.abs(others - z) > tuned.AT_LIMIT * np.abs(step[coordinates])
-    found = apart & (errors <= tuned.AT_LIMIT * np.abs(slope * (others - z)))
+    apart = np.abs(others - z) > SAME_ROOT * np.abs(step[coordinates])
+    found = apart & (errors <= SAME_ROOT * np.abs(slope * (others - z)))
     roots[coordinates[found]] = others[found]
     return _Rows(roots, used[np.flatnonzero(~alone)].sum(axis=0) > 0)
 
@@ -143,9 +148,9 @@ def _as_binary_program(
     model: Model, x: Point, facets: Facets, movable: Array, targets: Array
 ) -> BinaryProgram | None:
     """Return the effect of all combinations of the jumps, if the objective is quadratic in them."""
-    if movable.size < tuned.FEWEST_JUMPS:
+    if movable.size < FEWEST_FOR_TABU:
         return None
-    if sum(term.hessian_entries for term in model.terms) > tuned.LARGEST_FACTOR:
+    if sum(term.hessian_entries for term in model.terms) > DENSE_HESSIAN:
         return None
     moves, move = (targets - x.z)[movable], np.zeros(x.z.size)
     move[movable] = moves * np.abs(model.scaling.pattern[movable])
@@ -154,19 +159,19 @@ def _as_binary_program(
     slope, further = (kept.pullback(p, ONE) + rest.pullback(p, ONE) for p in (x, there))
     # The trapezoidal rule is exact only for a quadratic.
     error = model.objective(there) - model.objective(x) - (slope + further) @ move / 2
-    if not abs(error) <= tuned.RESOLUTION * (np.abs(slope) + np.abs(further)) @ np.abs(move):
+    if not abs(error) <= ROUNDING * (np.abs(slope) + np.abs(further)) @ np.abs(move):
         return None
-    form = dense if movable.size**2 <= tuned.LARGEST_FACTOR else sp.csr_array
+    form = dense if movable.size**2 <= DENSE_HESSIAN else sp.csr_array
     hessian = sum(form(term.hessian(x, ONE)[movable][:, movable]) for term in model.terms)
     hessian = scale_rows(scale_columns(hessian, moves), moves)
 
     used = np.flatnonzero(abs(facets.matrix[:, movable]) @ np.ones(movable.size))
-    if used.size * movable.size > tuned.LARGE_PRODUCT:
+    if used.size * movable.size > DENSE_ROWS:
         return None
     matrix, equality = facets.matrix[used], facets.equality[used]
     rows = dense(matrix[:, movable]) * moves
     room = np.where(equality, 0.0, np.maximum(-(matrix @ x.z + facets.offset[used]), 0))
-    room += tuned.RESOLUTION * np.abs(rows).max(axis=1)
+    room += ROUNDING * np.abs(rows).max(axis=1)
     rows, room = np.vstack([rows, -rows[equality]]), np.append(room, room[equality])
     return BinaryProgram(slope[movable] * moves, hessian, rows, room)
 
@@ -179,7 +184,7 @@ def _by_values(model: Model, x: Point, moves: list[list[int]], targets: Array) -
         for move in moves:
             if model.clock.elapsed() > model.clock.limit:
                 return x
-            trial, margin = _moved(x, move, targets), tuned.CLEAR_GAIN * model.magnitude(x)
+            trial, margin = _moved(x, move, targets), LEAST_GAIN * model.magnitude(x)
             if model.objective(trial) < model.objective(x) - margin and is_feasible(model, trial):
                 targets[move], x, improved = x.z[move], trial, True
     return x

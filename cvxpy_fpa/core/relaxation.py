@@ -1,4 +1,4 @@
-"""Guesses that use the model, for when the user gave none."""
+"""A guess from the model's convex relaxation, for when the user gave none."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from itertools import islice
 import numpy as np
 
 from cvxpy_fpa.arrays import Point
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.constraints import Constraints
 from cvxpy_fpa.core.escape import crosses_a_kink
 from cvxpy_fpa.core.fpa import fpa
@@ -17,6 +16,22 @@ from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.presets import Start, default
 from cvxpy_fpa.core.progress import progress
 from cvxpy_fpa.core.steps import Settings
+
+ROUGH_AIM = 1e-3  # the residual for a descent that only prepares a start
+MOST_STEPS = 100  # the relaxation only has to pick a basin
+RUNAWAY = 1e3  # in the data's longest length; a relaxation that goes further is unbounded
+TIE_RADIUS = 1e-7  # in the data's lengths: a kink this near is a tie
+PLATEAU_MOVE, PLATEAU_SHARE = 1e-4, 1e-6  # a short move, and the share of P1's change that is left
+
+
+def rough_settings(settings: Settings) -> Settings:
+    """Return the settings for a descent that only prepares a start."""
+    return replace(settings, aim=ROUGH_AIM, beta_min=None, beta_max=None)
+
+
+def has_run_away(model: Model, x: Point) -> bool:
+    """Whether a point is so far out that dropping or loosening the rows has left no minimum."""
+    return not model.scaling.distance(x) <= RUNAWAY * model.scaling.longest
 
 
 def relaxed_guess(
@@ -41,12 +56,12 @@ def relaxed_guess(
 
 
 def _roughly_minimised(model: Model, x: Point, settings: Settings) -> Point | None:
-    own = replace(settings, aim=tuned.ROUGH_AIM, beta_min=None, beta_max=None)
-    parts = default(model, Start(x, x), own, tuned.RELAXATION_STEPS)
+    own = rough_settings(settings)
+    parts = default(model, Start(x, x), own, MOST_STEPS)
     with closing(fpa(model, x, parts)) as steps:
-        for step in islice(steps, tuned.RELAXATION_STEPS):
+        for step in islice(steps, MOST_STEPS):
             x = step.point
-            if model.scaling.distance(x) > tuned.FARTHEST_RELAXATION * model.scaling.longest:
+            if has_run_away(model, x):
                 return _downhill(model, x)
             if progress(step.solution).distance <= own.aim or parts.acceleration.exhausted:
                 break
@@ -63,7 +78,7 @@ def _downhill(model: Model, x: Point) -> Point | None:
 def _at_a_tie(model: Model, x: Point, rng: np.random.Generator) -> bool:
     """A zero subgradient at a kink favours nothing, and so is no tie."""
     biased = any(function.pullback(x, np.ones(function.size)).any() for function in model.kinked)
-    offset = tuned.KINK_RADIUS * model.scaling.length * model.scaling.random_move(rng)
+    offset = TIE_RADIUS * model.scaling.length * model.scaling.random_move(rng)
     return biased and crosses_a_kink(model, x, offset)
 
 
@@ -71,6 +86,6 @@ def _on_a_plateau(model: Model, relaxed: Model, x: Point) -> bool:
     """Whether P2 cancels the change in P1 near ``x``."""
     if not model.kinked:
         return False
-    nearby = x.towards(model.scaling.probes[1], tuned.JUMP)
+    nearby = x.towards(model.scaling.probes[1], PLATEAU_MOVE)
     change, of_p1 = (abs(m.objective(nearby) - m.objective(x)) for m in (model, relaxed))
-    return change < tuned.PROBE * of_p1
+    return change < PLATEAU_SHARE * of_p1

@@ -177,6 +177,10 @@ class SubproblemFailure(Exception):
     """No solution was found."""
 
 
+class SubproblemInfeasible(SubproblemFailure):
+    """The solver calls the subproblem infeasible. That is its verdict, and no proof."""
+
+
 class Subproblem(Protocol):
     """Minimises ``P1(u) + <slope, d>`` plus the quadratic term, where ``d = u - center``.
 

@@ -30,7 +30,7 @@ from cvxpy_fpa.core.unbounded import Horizon
 from cvxpy_fpa.errors import OptionError
 from cvxpy_fpa.interface.guesses import Guess, checked_slater
 from cvxpy_fpa.interface.hints import Hints
-from cvxpy_fpa.interface.opening import Opening
+from cvxpy_fpa.interface.initialisation import Initialisation
 from cvxpy_fpa.interface.outcome import History, Outcome
 from cvxpy_fpa.options import ESQM, FPA, Options
 
@@ -72,7 +72,9 @@ class Run:
             check_size(self.plan)
             self.formulation = Formulation(self.plan, clock)
             slater = checked_slater(options.slater, analysis, self.formulation.model)
-        self._opening = Opening(self.formulation, guess, slater, self._hints, self.settings)
+        self._initialisation = Initialisation(
+            self.formulation, guess, slater, self._hints, self.settings
+        )
 
     def steps(self) -> Generator[Step, None, None]:
         """Yield the accepted steps until the method or a limit ends the run."""
@@ -152,13 +154,13 @@ class Run:
                 or (self.plan.path.otherwise or self.plan.path).is_empty
             ):
                 raise NoStart("a bound or a level rules out every point")
-            self.formulation, model, start = self._opening.open()
+            self.formulation, model, start = self._initialisation.start()
         except NoStart as failure:
-            if (proof := self._opening.proof) is not None:
+            if (proof := self._initialisation.proof) is not None:
                 self._proof = proof
                 return Ending(Stop.INFEASIBLE, detail=str(failure))
             clock.check()
-            if (error := self._opening.explained(failure, first)) is not failure:
+            if (error := self._initialisation.solver_error(failure)) is not None:
                 raise error from None
             return Ending(Stop.NO_FEASIBLE_POINT, detail=str(failure))
         finally:

@@ -14,7 +14,7 @@ from cvxpy_fpa import compat
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.compat_reductions import Cone, cones_of
-from cvxpy_fpa.core.subproblem import Subgradient, SubproblemFailure
+from cvxpy_fpa.core.subproblem import Subgradient, SubproblemFailure, SubproblemInfeasible
 from cvxpy_fpa.subproblem.cone_program import ConeProgram
 from cvxpy_fpa.subproblem.other_solvers import solve_through_cvxpy
 from cvxpy_fpa.subproblem.recession import has_improving_ray
@@ -232,6 +232,8 @@ class ConicBackend:
             }
             equalities = arrays.cones[0].size - form.zero_rows
             result = form.solve(*scaled, equalities, options | self.options)
+            if str(result.status) in ("PrimalInfeasible", "AlmostPrimalInfeasible"):
+                raise SubproblemInfeasible(f"Clarabel ended with {result.status}")
             if str(result.status) not in ("Solved", "AlmostSolved"):
                 raise SubproblemFailure(f"Clarabel ended with {result.status}")
             move, duals = np.array(result.x), np.array(result.z)

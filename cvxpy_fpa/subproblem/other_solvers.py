@@ -14,7 +14,7 @@ from cvxpy_fpa import compat
 from cvxpy_fpa.arrays import Array, Matrix
 from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.compat_reductions import Cone
-from cvxpy_fpa.core.subproblem import SubproblemFailure
+from cvxpy_fpa.core.subproblem import SubproblemFailure, SubproblemInfeasible
 from cvxpy_fpa.errors import OptionError
 from cvxpy_fpa.options import UnfitSolverError, solver_interface
 
@@ -64,6 +64,8 @@ def solve_through_cvxpy(
         raise SubproblemFailure(f"{solver} failed: {error}") from error
     except (TypeError, ValueError, KeyError, AttributeError) as error:
         raise OptionError(f"{solver} refused solver_opts: {error}") from error
+    if result.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        raise SubproblemInfeasible(f"{solver} ended with {result.status}")
     if result.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
         raise SubproblemFailure(f"{solver} ended with {result.status}")
     found = result.dual_vars or {}

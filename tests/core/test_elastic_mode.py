@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import cvxpy_fpa  # noqa: F401
-from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.core import elastic_mode
 
 RANK_ONE = {
     "trace": lambda X: [X >> 0, cp.trace(X) <= cp.lambda_max(X)],
@@ -67,7 +67,7 @@ def test_the_nearest_correlation_matrix_of_rank_two():
 
 
 def test_a_huge_multiplier_certifies_nothing(monkeypatch):
-    monkeypatch.setattr(tuned, "ELASTIC_FORCE", np.inf)
+    monkeypatch.setattr(elastic_mode, "ELASTIC_THRESHOLD", np.inf)
     problem, refined = weighted_fit("trace")
     problem.solve(method="fpa_retract", max_iter=40)
     assert problem.status == "user_limit"

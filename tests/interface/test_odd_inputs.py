@@ -225,7 +225,7 @@ def test_crossed_bounds_are_infeasible(limits, way):
 
 @pytest.mark.parametrize("solver", [cp.CLARABEL, cp.SCS])
 def test_a_solver_that_finds_no_point_has_not_failed(solver, monkeypatch):
-    monkeypatch.setattr("cvxpy_fpa.interface.opening.prove_infeasible", lambda *_: None)
+    monkeypatch.setattr("cvxpy_fpa.interface.initialisation.prove_infeasible", lambda *_: None)
     x = cp.Variable(3)
     with pytest.warns(UserWarning, match="No feasible point"):
         problem = solve(lasso(x), [cp.norm1(MIXING @ x) <= 1, x >= 1], solver=solver)

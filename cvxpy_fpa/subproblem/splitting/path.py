@@ -21,6 +21,7 @@ from cvxpy_fpa.core.subproblem import (
     Slacks,
     Subgradient,
     SubproblemFailure,
+    SubproblemInfeasible,
 )
 from cvxpy_fpa.subproblem.splitting.admm import ADMM, Iterate
 from cvxpy_fpa.subproblem.splitting.finish import Finish
@@ -212,7 +213,7 @@ class _Solve:
                 least, since = self.error, admm.count
             primal_error = MOVE * np.abs(now.y) @ np.abs(now.image - now.z)
             if self._is_empty(primal_error):
-                raise SubproblemFailure("its multipliers diverge, as on an empty set")
+                raise SubproblemInfeasible("its multipliers diverge, as on an empty set")
             admm.review(now, primal_error / self._dual_error if self._dual_error > 0 else 1.0)
         affordable = self._finish_cost(now) <= tuned.LAST_FINISH * admm.count * admm.cost
         if affordable and owner.finish_delay == 1 and self._finished(now):

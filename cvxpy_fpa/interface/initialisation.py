@@ -1,4 +1,4 @@
-"""A run's first feasible point, from the user's values, a default or a random guess."""
+"""A run's first feasible point: a guess, moved into C and the domains, and then restored."""
 
 from __future__ import annotations
 
@@ -6,31 +6,36 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cvxpy_fpa.analysis.formulation import Formulation
 from cvxpy_fpa.analysis.infeasibility import prove_infeasible
 from cvxpy_fpa.analysis.plan import whole_plan
 from cvxpy_fpa.arrays import Point
-from cvxpy_fpa.core import initial_point
 from cvxpy_fpa.core.approach import approach, pays_to_approach
 from cvxpy_fpa.core.feasibility import is_feasible, is_interior, meets_rows
-from cvxpy_fpa.core.initial_point import NoStart, enter_domain, on_its_side
-from cvxpy_fpa.core.method import Hessian
+from cvxpy_fpa.core.initial_point import (
+    NoStart,
+    direct_start,
+    enter_domain,
+    find_slater,
+    find_start,
+    on_its_side,
+)
+from cvxpy_fpa.core.jumps import has_isolated_roots
+from cvxpy_fpa.core.method import Hessian, Solver
 from cvxpy_fpa.core.model import Model
-from cvxpy_fpa.core.penalty import penalised_guess
 from cvxpy_fpa.core.presets import Start
 from cvxpy_fpa.core.relaxation import relaxed_guess
+from cvxpy_fpa.core.restoration import penalty_path
 from cvxpy_fpa.core.steps import Settings
+from cvxpy_fpa.core.subproblem import SubproblemInfeasible
 from cvxpy_fpa.errors import OptionError, SolveError
 from cvxpy_fpa.interface.guesses import Guess
 from cvxpy_fpa.interface.hints import Hints
 
-_NO_POINT = ("PrimalInfeasible", "an empty set", cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE)
 
-
-class Opening:
+class Initialisation:
     """Searches for a start in the first formulation, and then with every convex part held."""
 
     def __init__(
@@ -45,15 +50,16 @@ class Opening:
         self.options, self.settings = first.options, settings
         self.rng = np.random.default_rng([self.options.seed, guess.number])
 
-    def open(self) -> tuple[Formulation, Model, Start]:
+    def start(self) -> tuple[Formulation, Model, Start]:
         """Return the formulation to go on with, its model and a start, or raise ``NoStart``."""
         first = self.first
         try:
             return first, *self._start_in(first, self.slater)
         except NoStart:
-            # Only constraints with no interior, or a subproblem that fails, need another form.
-            plan = whole_plan(first.plan) if self._is_form_at_fault(first) else None
-            if plan is None or self.is_hopeless():
+            # Holding more helps convex constraints with no interior, and first-order steps.
+            helps = first.model.constraints.convex or first.plan.method.hessian is Hessian.NONE
+            plan = whole_plan(first.plan) if helps else None
+            if plan is None or self.is_proven_infeasible():
                 raise
         whole = Formulation(plan, first.clock)
         model, start = self._start_in(whole, None)
@@ -76,83 +82,82 @@ class Opening:
         solver = (options.solver, options.solver_opts, options.conic_limit)
         return prove_infeasible(first.analysis, *solver, first.clock)
 
-    def is_hopeless(self) -> bool:
+    def is_proven_infeasible(self) -> bool:
         return self.proof is not None
 
-    def explained(self, failure: NoStart, first: Formulation) -> Exception:
-        """Return the error to raise if the conic solver, and not the model, was at fault."""
-        model = first.model
-        stalled = "stalled" in str(failure) or not model.failures
-        if (
-            stalled
-            or model.projection.accuracy < model.subproblem.accuracy
-            or first.plan.name == "prox"
-        ):
-            return failure
-        if str(model.failures[-1]).endswith(_NO_POINT):  # a verdict on the model, though no proof
-            return failure
-        if first.plan.name == "splitting":
+    def solver_error(self, failure: NoStart) -> SolveError | None:
+        """Return the error to raise if a solver broke down. Calling C empty is no breakdown."""
+        cause, solver = failure.solver_failure, self.first.plan.restoration.solver
+        if cause is None or isinstance(cause, SubproblemInfeasible):
+            return None
+        if solver is Solver.ADMM:
             return SolveError(
-                f"No feasible point was found, because {model.failures[-1]}. "
+                f"No feasible point was found, because {cause}. "
                 'Try subproblem="conic", or a feasible start.'
             )
-        return SolveError(
-            f"The conic solver failed before a feasible point was found: {model.failures[-1]}. "
-            "Try another solver, other solver_opts, or a feasible start."
-        )
-
-    def _is_form_at_fault(self, first: Formulation) -> bool:
-        return first.model.constraints.convex or first.plan.method.hessian is Hessian.NONE
+        if solver is Solver.CONIC:
+            return SolveError(
+                f"The conic solver failed before a feasible point was found: {cause}. "
+                "Try another solver, other solver_opts, or a feasible start."
+            )
+        return None
 
     def _start_in(self, formulation: Formulation, slater: Point | None) -> tuple[Model, Start]:
-        guess = self.guess
+        """Start from the user's values, or from the default guess if those lead nowhere."""
         try:
-            return self._from_guess(formulation, guess, slater)
+            return self._from_guess(formulation, self.guess, slater)
         except NoStart:
-            if not guess.warm or self.is_hopeless():
+            if not self.guess.warm or self.is_proven_infeasible():
                 raise
-        return self._from_guess(formulation, guess.cold(), slater)
+        return self._from_guess(formulation, self.guess.cold(), slater)
 
     def _from_guess(
         self, formulation: Formulation, guess: Guess, slater: Point | None
     ) -> tuple[Model, Start]:
-        model, rng, settings = formulation.model, self.rng, self.settings
-        accelerate = self.options.accelerate
-        # Without acceleration there is no escape from a saddle, so do not start on one.
-        x = guess.point(formulation, rng, jitter=not accelerate)
+        model, settings, accelerate = formulation.model, self.settings, self.options.accelerate
         may_step = accelerate and self.options.max_iter and slater is None
-        if may_step and (start := initial_point.direct_start(model, x, settings)):
-            return model, start
-        model, x = enter_domain(model, x, rng, guess.warm)
+
+        # 1. A guess. Without acceleration there is no escape from a saddle, so avoid one.
+        x = guess.point(formulation, self.rng, jitter=not accelerate)
+        if may_step and (direct := direct_start(model, x, settings)):
+            return direct
+
+        # 2. Into C and the domains.
+        model, x = enter_domain(model, x, self.rng, guess.warm)
         guess.check_gradients(formulation.analysis, x)
         if accelerate and guess.may_relax:
-            relaxed = relaxed_guess(model, x, settings, rng)
-            if relaxed is not None:
-                model, x = enter_domain(model, guess.near(model, relaxed, rng), rng)
-            if _has_holes(formulation):
-                linear = not formulation.analysis.objective.terms
-                haste = rng.random() if guess.number else 0.0
-                x = penalised_guess(model, x, settings, linear, haste)
+            model, x = self._led_by_the_objective(formulation, model, x, guess)
 
-        constraints = model.constraints
-        if constraints.two_sided.any():
-            return initial_point.find_start(model, x, settings, self)
-        wants_slater = slater or not (
-            model.method.hessian is Hessian.EXACT or accelerate and model.method.whole
-        )
-        if constraints.size and constraints.has_convex_majorants and wants_slater:
+        # 3. Restoration, by way of a Slater point if the retraction needs one.
+        if slater is None and self._needs_slater(model):
             hint = self.hints.slater if guess.warm else None
-            far = not (hint and is_interior(constraints, hint) or meets_rows(model, x))
+            far = not (hint and is_interior(model.constraints, hint) or meets_rows(model, x))
             if may_step and far and pays_to_approach(model):
                 predicted = self.hints.prediction() if guess.warm else None
                 found = approach(model, predicted or x, self.hints.beta, settings)
                 if isinstance(found, Start):
                     return model, found
                 x = found
-            return initial_point.find_slater_start(model, x, slater, hint, settings, self)
-        if slater is not None and not is_feasible(model, x):
-            return on_its_side(model, slater), Start(slater, slater)
-        return initial_point.find_start(model, x, settings, self)
+            slater = find_slater(model, x, hint, settings, self)
+        return find_start(model, x, slater, settings, self)
+
+    def _led_by_the_objective(
+        self, formulation: Formulation, model: Model, x: Point, guess: Guess
+    ) -> tuple[Model, Point]:
+        """Move to the relaxation's optimum, and on along the penalty path where that pays."""
+        rng = self.rng
+        if (relaxed := relaxed_guess(model, x, self.settings, rng)) is not None:
+            model, x = enter_domain(model, guess.near(model, relaxed, rng), rng)
+        if _has_holes(formulation) or has_isolated_roots(model, x):
+            linear = not formulation.analysis.objective.terms
+            x = penalty_path(model, x, self.settings, linear, rng.random() if guess.number else 0.0)
+        return model, x
+
+    def _needs_slater(self, model: Model) -> bool:
+        rows, method = model.constraints, model.method
+        by_newton = method.hessian is Hessian.EXACT or self.options.accelerate and method.whole
+        may_have_one = rows.has_convex_majorants and not rows.two_sided.any()
+        return bool(rows.size) and may_have_one and not by_newton
 
 
 def _has_holes(formulation: Formulation) -> bool:
