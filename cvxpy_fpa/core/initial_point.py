@@ -14,10 +14,10 @@ from cvxpy_fpa.core.feasibility import is_feasible, is_interior, meets_rows
 from cvxpy_fpa.core.functions import ONE, Budget, SquaresBudget
 from cvxpy_fpa.core.least_squares import fit_residual
 from cvxpy_fpa.core.model import Model
-from cvxpy_fpa.core.presets import Start, default
+from cvxpy_fpa.core.presets import default
 from cvxpy_fpa.core.restoration import feasible_point, interior_point
 from cvxpy_fpa.core.retraction import first_feasible, project, restore
-from cvxpy_fpa.core.steps import Settings
+from cvxpy_fpa.core.steps import Settings, Start
 from cvxpy_fpa.core.subproblem import SubproblemFailure
 
 DOMAIN_ATTEMPTS = 24  # pairs of random projections, at shrinking distances

@@ -13,9 +13,9 @@ from cvxpy_fpa.core.constraints import Constraints
 from cvxpy_fpa.core.escape import crosses_a_kink
 from cvxpy_fpa.core.fpa import fpa
 from cvxpy_fpa.core.model import Model
-from cvxpy_fpa.core.presets import Start, default
+from cvxpy_fpa.core.presets import default
 from cvxpy_fpa.core.progress import progress
-from cvxpy_fpa.core.steps import Settings
+from cvxpy_fpa.core.steps import Settings, Start
 
 ROUGH_AIM = 1e-3  # the residual for a descent that only prepares a start
 MOST_STEPS = 100  # the relaxation only has to pick a basin

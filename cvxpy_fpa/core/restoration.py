@@ -17,17 +17,17 @@ from itertools import islice
 import numpy as np
 
 from cvxpy_fpa.arrays import Array, Point, norm
-from cvxpy_fpa.core.acceleration import Acceleration
+from cvxpy_fpa.core.accelerators.base import Acceleration
 from cvxpy_fpa.core.elastic_mode import ElasticSubproblem, QuadraticPenalty
 from cvxpy_fpa.core.feasibility import is_interior, meets_rows
 from cvxpy_fpa.core.fpa import fpa
 from cvxpy_fpa.core.method import Hessian, Solver
 from cvxpy_fpa.core.model import Model, Solution
-from cvxpy_fpa.core.presets import Start, default
+from cvxpy_fpa.core.presets import default
 from cvxpy_fpa.core.progress import progress
 from cvxpy_fpa.core.relaxation import ROUGH_AIM, has_run_away, rough_settings
 from cvxpy_fpa.core.retraction import inside_domain, restore
-from cvxpy_fpa.core.steps import Settings, Step
+from cvxpy_fpa.core.steps import Settings, Start, Step
 
 # Phase I
 SCALING_MOVE = 0.1  # a row's scale is its value plus its change over this share of the point's size

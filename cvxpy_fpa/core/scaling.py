@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,9 +26,13 @@ class Scaling:
         The size of a coordinate: the typical estimate, and the largest.
     probes : pair of Point
         The origin, and a point at the typical distance from it. The origin is zero, but for
-        coordinates that the objective holds far from there.
+        coordinates that a target or a bound holds far from there.
     starts : ndarray
         The first coordinate of each variable.
+    balancing : callable
+        Returns the metric that evens out the data's columns, which the steps need not use.
+    of_data : Scaling or None
+        The data's own scaling, if this one was fitted to a point. A far point is no new data.
     """
 
     metric: Array
@@ -36,6 +41,8 @@ class Scaling:
     bounds: tuple[Array, Array]
     probes: tuple[Point, Point]
     starts: Array
+    balancing: Callable[[], Array]
+    of_data: Scaling | None = None
 
     @cached_property
     def units(self) -> Array:
@@ -47,9 +54,17 @@ class Scaling:
         )
 
     @cached_property
-    def reach(self) -> Array:
+    def extent(self) -> Array:
         """The longest move that the data, without its bounds, suggests for each coordinate."""
+        if self.of_data is not None:
+            return self.of_data.extent
         return np.maximum(self.longest / np.sqrt(self.metric), self.units)
+
+    @cached_property
+    def reach(self) -> Array:
+        """The same, longer for coordinates whose columns are weaker than the metric knows."""
+        ratios = self.balancing() / (self.of_data or self).metric
+        return self.extent * np.sqrt(ratios.max(initial=0) / ratios)
 
     @cached_property
     def longest_units(self) -> Array:
@@ -96,7 +111,7 @@ class Scaling:
 
         Far beyond the data it is none: there a slope that is lost to rounding may gain much.
         """
-        return ROUNDING * (np.abs(self.offset(point)) <= BEYOND_THE_DATA * self.reach)
+        return ROUNDING * (np.abs(self.offset(point)) <= BEYOND_THE_DATA * self.extent)
 
     def strides(self, point: Point) -> Array:
         """Return how far each coordinate moves in a long step: its size, or a share of its unit."""
@@ -126,4 +141,4 @@ class Scaling:
         """Return the scaling with another metric, in which a point is of the typical length."""
         length = float(np.sqrt(np.mean(metric * self.sizes(Point(self.offset(point))) ** 2)))
         longest = float(np.median(self.longest_units * np.sqrt(metric)))
-        return replace(self, metric=metric, length=length, longest=longest)
+        return replace(self, metric=metric, length=length, longest=longest, of_data=self)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +55,7 @@ def read_scaling(
     bounds: tuple[Array, Array],
     metric: Array,
     starts: Array,
+    balancing: Callable[[], Array],
     centre: Array | None = None,
 ) -> Scaling:
     """Return the scaling whose length is where the variables start to outweigh the constants.
@@ -81,7 +83,9 @@ def read_scaling(
             usual = np.quantile(np.abs(start[rows]), 0.5, method="lower")
             rows &= ~(slack & (-start > IDLE**2 * usual))
             function.value(unit)
-            length = _outgrows(_growth(function, origin, unit, rows), norm(start[rows]))
+            # An affine function cannot overflow on the way, so any far target is found.
+            decades = tuned.DECADES * (8 if function.is_affine else 1)
+            length = _outgrows(_growth(function, origin, unit, rows), norm(start[rows]), decades)
             (ceilings if slack[rows].all() else lengths).append(length)
     if not all(np.isfinite(rival.value(origin)[0]) for rival in rivals):
         profiles = [_profile(rival, origin, unit) for rival in rivals]
@@ -112,10 +116,15 @@ def read_scaling(
     longest = max(found, default=0.0)
     found = sorted(found + [length for length in of_bounds if length <= cap])
     typical = found[(len(found) - 1) // 2] if found else 1.0
-    if centre is None and (far := _far_targets(rivals[0], FAR_TARGET * typical * direction)).any():
-        return read_scaling(constraints, rivals, bounds, metric, starts, np.clip(far, *bounds))
+    if centre is None:
+        limits = FAR_TARGET * typical * direction
+        centre = np.clip(
+            _far_targets(rivals[0], limits), *_far_bounds(inequalities, bounds, limits)
+        )
+        if centre.any():
+            return read_scaling(constraints, rivals, bounds, metric, starts, balancing, centre)
     probes = (origin, origin.towards(unit, typical))
-    return Scaling(metric, typical, max(typical, longest), bounds, probes, starts)
+    return Scaling(metric, typical, max(typical, longest), bounds, probes, starts, balancing)
 
 
 def _far_targets(convex: Function, limits: Array) -> Array:
@@ -134,6 +143,20 @@ def _far_targets(convex: Function, limits: Array) -> Array:
     return targets * pays
 
 
+def _far_bounds(
+    constraints: dict[Any, Array | bool], bounds: tuple[Array, Array], limits: Array
+) -> tuple[Array, Array]:
+    """Return the bounds on single coordinates, without those that hold them only near zero."""
+    lower, upper = (bound.copy() for bound in bounds)
+    for function, inequality in constraints.items():
+        if function.is_affine and (gather := function.gather()) is not None:
+            for side, tighten, sign in ((lower, np.maximum, -1), (upper, np.minimum, 1)):
+                rows = (sign * gather.coef > 0) | (~np.asarray(inequality) & (gather.coef != 0))
+                tighten.at(side, gather.index[rows], -gather.offset[rows] / gather.coef[rows])
+    lower = np.where((lower > 0) & (lower <= limits), 0.0, lower)
+    return lower, np.where((-limits <= upper) & (upper < 0), 0.0, upper)
+
+
 def _growth(
     function: Function, origin: Point, unit: Point, rows: Array
 ) -> Callable[[float], float]:
@@ -143,11 +166,11 @@ def _growth(
     return lambda t: norm(function.value(origin.towards(unit, t))[rows] - start)
 
 
-def _outgrows(growth: Callable[[float], float], size: float) -> float | None:
+def _outgrows(growth: Callable[[float], float], size: float, decades: float) -> float | None:
     """Return roughly the least ``t`` with ``growth(t) > size``, or None."""
     if 0.3 < growth(1.0) / size < 3:
         return 1.0
-    exponent = _switch(lambda t: not growth(t) <= size)
+    exponent = _switch(lambda t: not growth(t) <= size, decades)
     return None if exponent is None else 10.0**exponent
 
 
@@ -169,7 +192,7 @@ def _crossing(one: Callable[[float], bool], other: Callable[[float], bool]) -> f
     return None if ends[0] is None or ends[1] is None else 10.0 ** ((ends[0] + ends[1]) / 2)
 
 
-def _switch(test: Callable[[float], bool], decades: float = tuned.DECADES) -> float | None:
+def _switch(test: Callable[[float], bool], decades: float) -> float | None:
     """Return the exponent of ten at which a test changes its answer, by bisection."""
     low, high = -decades, decades
     at_low = test(10.0**low)

@@ -119,6 +119,8 @@ class Reader:
     def constrain(self, key: Any, kind: str, expr: cp.Expression, cone: Any = None) -> None:
         """Require ``expr <= 0``, ``expr == 0``, ``expr >> 0`` or a ``cone``."""
         function = self.compiler.function(expr)
+        if not function.size:
+            return
         dual = DualMap.of(key, function.size)
         if kind == "inequality":
             affine, terms = self.compiler.split(expr)
