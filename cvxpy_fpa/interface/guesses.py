@@ -19,7 +19,13 @@ from cvxpy_fpa.errors import DataError
 from cvxpy_fpa.subproblem.quadratic_path import QuadraticSubproblem
 from cvxpy_fpa.trees import walk
 
-JITTER = 0.03
+JITTER = 0.03  # share of a coordinate's unit by which a guess avoids a symmetric point
+RELAXED_JITTER = 0.003  # the same around the relaxation's optimum, whose shape should survive
+RELAXED_SPREADS = (0.2, 1.0)  # a restart goes this much further from it, to reach other basins
+RELAXED_EVERY = 3  # one restart in this many begins at the relaxation
+FRESH_DECADES = (-0.3, 0.7)  # the size of a random point: from half the data's to five times it
+REDRAWN_SHARES = (0.1, 0.5)  # of the coordinates, when the best point is perturbed
+SLATER_TOLERANCE = 1e-10  # relative distance from C; every iterate inherits a share of it
 
 
 @dataclass(frozen=True)
@@ -61,17 +67,17 @@ class Guess:
 
     @property
     def warm(self) -> bool:
-        return self.paused_at is not None or not self.roams
+        return self.paused_at is not None or not self.searches_globally
 
     @property
-    def roams(self) -> bool:
+    def searches_globally(self) -> bool:
         """Whether the run may jump to other basins. A start that the user gave keeps its own."""
         return bool(self.number or np.isnan(self.given).all())
 
     @property
     def may_relax(self) -> bool:
         """Whether to begin near the relaxation's optimum: by default, and every third restart."""
-        return self.number % 3 == 0 and not self.warm and self.centre is None
+        return self.number % RELAXED_EVERY == 0 and not self.warm and self.centre is None
 
     def cold(self) -> Guess:
         """Return the default guess, for when the user's values are of no use."""
@@ -79,7 +85,7 @@ class Guess:
 
     def near(self, model: Model, centre: Point, rng: np.random.Generator) -> Point:
         """Return a point close enough to keep the centre's shape, but not its symmetries."""
-        spread = rng.uniform(0.2, 1.0) if self.number else JITTER / 10
+        spread = rng.uniform(*RELAXED_SPREADS) if self.number else RELAXED_JITTER
         length = max(model.scaling.distance(centre), JITTER * model.scaling.length)
         return Point(centre.z + spread * length * model.scaling.random_move(rng))
 
@@ -102,7 +108,7 @@ class Guess:
         if isinstance(model.subproblem, QuadraticSubproblem) and not model.convex:
             lower, upper = model.subproblem.limits
             centre = _well_inside(model, lower, upper)
-            # A saddle falls away on both sides, and a bound cuts the nearer one short.
+            # The objective falls on both sides of a saddle, so take the side with more room.
             roomier = np.nan_to_num(np.sign((upper - centre) - (centre - lower)))
             default = centre + np.where(roomier == 0, default, roomier * np.abs(default))
         origin = model.scaling.probes[0].z
@@ -129,16 +135,16 @@ class Guess:
 def _fresh(formulation: Formulation, rng: np.random.Generator) -> Array:
     """Return a random point: uniform between two bounds, and otherwise of about the data's size."""
     scaling, (lower, upper) = formulation.model.scaling, formulation.bounds
-    z = scaling.length * 10 ** rng.uniform(-0.3, 0.7) * scaling.random_move(rng)
+    z = scaling.length * 10 ** rng.uniform(*FRESH_DECADES) * scaling.random_move(rng)
     z += scaling.probes[0].z
     return np.where(np.isfinite(upper - lower), lower + (upper - lower) * rng.random(z.size), z)
 
 
 def _perturbed(formulation: Formulation, centre: Array, rng: np.random.Generator) -> Array:
-    """Draw some coordinates anew, or shake them all, as in basin hopping."""
+    """Draw some coordinates anew, or shake them all, as in basin hopping (Wales and Doye, 1997)."""
     scaling, size = formulation.model.scaling, centre.size
     if rng.random() < 0.5:
-        chosen = rng.permutation(size) < np.ceil(size * rng.uniform(0.1, 0.5))
+        chosen = rng.permutation(size) < np.ceil(size * rng.uniform(*REDRAWN_SHARES))
         return np.where(chosen, _fresh(formulation, rng), centre)
     sizes = np.maximum(np.abs(centre), scaling.units)
     return centre + 10 ** rng.uniform(-1, 0) * sizes * rng.standard_normal(size)
@@ -174,7 +180,7 @@ def checked_slater(
     point = Point(layout.pack(values))
     if not np.isfinite(point.z).all():
         raise DataError(f"The Slater point is not finite. {way_out}")
-    if not model.set_violation(point) <= 1e-10:
+    if not model.set_violation(point) <= SLATER_TOLERANCE:
         raise DataError(f"The Slater point violates a bound or another constraint in C. {way_out}")
     excess = model.constraints.values(point)
     if not (excess < 0).all():

@@ -58,7 +58,9 @@ class Run:
             method, options = FPA, replace(options, accelerate=True, slater=None)
         self.analysis, self.options, self.method = analysis, options, method
         self.clock, self.guess = clock, guess
-        self.settings = replace(options.settings(analysis.layout.size), roams=guess.roams)
+        self.settings = replace(
+            options.settings(analysis.layout.size), roams=guess.searches_globally
+        )
         self.history, self.ending = History(), Ending(Stop.INTERRUPTED)
         self.best: Point | None = None
         self.handover, self.setup_time = "", 0.0

@@ -122,6 +122,14 @@ def test_reaches_the_optimum_in_any_units(model, scale):
         assert max(np.max(c.violation()) for c in problem.constraints) < 1e-10
 
 
+@pytest.mark.parametrize("seed", range(1, 10))
+@pytest.mark.parametrize("model", [boolean_least_squares, three_of_six])
+def test_the_objective_picks_among_isolated_roots(model, seed):
+    problem, best = model(np.random.default_rng(seed), 1.0)
+    assert solve(problem, seed=seed) == pytest.approx(best)
+    assert problem.status == "optimal" and problem.solver_stats.extra_stats["dccp_iterations"] == 0
+
+
 def test_max_cut_with_restarts():
     W = np.triu(np.random.default_rng(2).random((10, 10)) < 0.5, 1) * 1.0
     L, x = np.diag((W + W.T).sum(axis=1)) - W - W.T, cp.Variable(10)

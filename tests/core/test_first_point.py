@@ -34,6 +34,15 @@ def test_a_domain_behind_a_steep_exponential(rate):
     assert value == pytest.approx(np.log1p(-np.exp(-0.2 * rate)), abs=1e-7)
 
 
+@pytest.mark.parametrize("size", [3, 30])
+@pytest.mark.parametrize("atom", [cp.log, cp.sqrt, cp.entr])
+def test_a_convex_model_whose_guess_is_outside_its_domain(atom, size):
+    x, weights = cp.Variable(size), np.random.default_rng(size).uniform(0.5, 2, (size, size))
+    objective, constraints = cp.Maximize(cp.sum(atom(x - 1))), [weights @ x <= 3 * size]
+    best = cp.Problem(objective, constraints).solve(cp.CLARABEL)
+    assert solved(objective, constraints, warm_start=False) == pytest.approx(best, rel=1e-5)
+
+
 def test_a_ratio_and_a_product_are_both_undefined_or_flat_at_the_origin():
     """Both rows are active, at (3, 1) or its negative."""
     x = cp.Variable(40)
