@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Point
+from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.core.constraints import Shape
 from cvxpy_fpa.core.feasibility import is_feasible, is_interior, meets_rows
 from cvxpy_fpa.core.functions import ONE, Budget, SquaresBudget
@@ -26,7 +26,7 @@ INWARD_FRACTIONS = (1e-3, 0.1, 0.5)  # of the way from a pole to an interior poi
 FARTHEST_GUESS = 1e100  # in the data's lengths; squares of larger numbers soon overflow
 HUGE_VALUE = 1e20  # an exponential this large has no useful gradient
 CENTRED_MAPS = 8  # each costs a least-squares fit
-GUESS_RADII = (1e-2, 0.0, 1.0, 2.0)  # of further guesses, in the point's size; 0 is `_centred`
+NEAR_RADIUS, FAR_RADIUS = 1e-2, 2.0  # of further guesses: off a saddle, and into another basin
 INWARD_MOVE = 0.1  # in the data's lengths: how far a further guess moves to enter the domains
 REWEIGHTINGS, LEAST_DECREASE = 50, 0.02  # fits of a concave loss, and the share that each must gain
 
@@ -215,15 +215,21 @@ def _guesses(model: Model, x: Point, search: Search) -> Iterator[Point]:
     if model.constraints.convex or search.is_proven_infeasible():
         return
     scaling, size, rng = model.scaling, x.z.size, search.rng
-    sizes = np.maximum(np.abs(x.z), scaling.units)
-    for radius in GUESS_RADII:
-        move, metric = radius * sizes * rng.standard_normal(size), None
-        guess = Point(x.z + move) if radius else _centred(model, x)
-        if radius >= 1 and model.kinked:
+    moves = np.maximum(np.abs(x.z), scaling.units) * rng.standard_normal((4, size))
+
+    def others() -> Iterator[tuple[Point, Array | None]]:
+        """Yield each guess with the metric to project it in."""
+        yield Point(x.z + NEAR_RADIUS * moves[0]), None
+        yield _centred(model, x), None
+        if model.kinked:
             # A subtracted kink at zero, as in a count of nonzeros, has a slope only near zero.
             # The number of nonzeros that fit is unknown, so it is drawn on a logarithmic scale.
-            guess = Point(move * (rng.permutation(size) < int(size ** rng.random())))
-            metric = scaling.sizes(guess) ** -2
+            sparse = Point(moves[1] * (rng.permutation(size) < int(size ** rng.random())))
+            yield sparse, scaling.sizes(sparse) ** -2
+        yield Point(x.z + moves[2]), None
+        yield Point(x.z + FAR_RADIUS * moves[3]), None
+
+    for guess, metric in others():
         inside = project(model, guess, metric)
         if inside is not None and model.interior is not None and not _is_regular(model, inside):
             # The interior point may be as far out as the guess that has just failed.
