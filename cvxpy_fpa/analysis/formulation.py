@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy_fpa.analysis import Item, Parts
 from cvxpy_fpa.analysis.bent_cones import cone_dual
 from cvxpy_fpa.analysis.compositions import with_kinks_held
-from cvxpy_fpa.analysis.membership import Membership
+from cvxpy_fpa.analysis.membership import Membership, is_rounded_zero
 from cvxpy_fpa.analysis.plan import Plan, holds_majorants, plan_in
 from cvxpy_fpa.analysis.rows import Form
 from cvxpy_fpa.arrays import Array, Point
@@ -122,6 +122,7 @@ class Formulation:
             (compiler.function(i.expr), np.asarray(i.kind == "inequality")) for i in sets
         ]
         functions: list[Any] = [function for function, _ in constraints]
+        constraints = _without_rounded_zeros(constraints, self.bounds)
         rivals = (
             compiler.assemble(1, parts.rough + parts.convex),
             compiler.assemble(1, parts.concave + parts.smooth, self.arranged.slope),
@@ -178,11 +179,14 @@ class Formulation:
             clock,
             project,
         )
-        conic = ConicSubproblem(self.arranged.conic_parts, setup, metric)
+        # After a stall the steps only refine, and the proximal term keeps them near the point.
+        unlimited = options.accelerate and options.beta_max is None and self._near is None
+        whole = self.plan.method.whole and unlimited
+        conic = ConicSubproblem(self.arranged.conic_parts, replace(setup, whole=whole), metric)
         if self.plan.restoration.solver is Solver.QP:
             return conic, self._quadratic()
         flat = replace(self.arranged.conic_parts, objective=())
-        return conic, ConicSubproblem(flat, setup, metric) if self.arranged.held else conic
+        return conic, ConicSubproblem(flat, setup, metric) if self.arranged.held or whole else conic
 
     def _splitting(self, scaling: Scaling, in_c: Membership) -> tuple[Subproblem, Subproblem]:
         plan, lifted, size = self.path.splitting, self.rows.lifted, scaling.metric.size
@@ -250,3 +254,24 @@ class Formulation:
                 if not (below is None or self.compiler.is_constant(below) or below.is_complex()):
                     found.append(self.compiler.function(below))
         return self.compiler.stack(found) if found else None
+
+
+def _without_rounded_zeros(
+    constraints: list[tuple[Any, Array]], bounds: tuple[Array, Array]
+) -> list[tuple[Any, Array]]:
+    """Drop the equalities whose constants are all rounded zeros, if other data tells the units."""
+
+    def is_homogeneous(function: Any, inequality: Array) -> bool:
+        if inequality.any() or not function.is_affine or not function.offset.any():
+            return False
+        if not is_rounded_zero(function.offset, np.inf).all():  # this needs no look at the matrix
+            return False
+        return bool(
+            is_rounded_zero(function.offset, np.sqrt(function.column_squares().max())).all()
+        )
+
+    rest = [pair for pair in constraints if not is_homogeneous(*pair)]
+    if len(rest) == len(constraints):
+        return constraints
+    others = np.concatenate([*bounds, *(f.offset for f, _ in rest if f.is_affine)])
+    return constraints if is_rounded_zero(others[np.isfinite(others)], 1.0).all() else rest

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from cvxpy_fpa.analysis import Item
 from cvxpy_fpa.analysis.cones import cone_excess
+from cvxpy_fpa.analysis.roles import Item
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.oracles import Compiler, Function
 
 _PROBES = 3  # random moves that stand in for a Jacobian
+_RESIDUE = 1e-11  # of a row's coefficients: the most that cancellation leaves of a zero
 
 
 class Membership:
@@ -34,6 +36,11 @@ class Membership:
         self.cones = [item for item in items if item.kind in ("psd", "cone")]
 
     def __call__(self, point: Point) -> float:
+        if self not in point.memo:
+            point.memo[self] = self._violation(point)
+        return point.memo[self]
+
+    def _violation(self, point: Point) -> float:
         z = point.z
         sizes = np.abs(z) + self.floors(point)
         worst = [(np.maximum(self.lower - z, z - self.upper) / sizes).max(initial=0)]
@@ -49,7 +56,13 @@ class Membership:
         return float(np.nan_to_num(np.max(worst), nan=np.inf))
 
 
-def _is_unwritable(function: Function) -> bool:
+def is_rounded_zero(constants: Array, coefficients: Array | float) -> Array:
+    """Mark zeros, and what cancellation leaves of them: tiny numbers that lack half their bits."""
+    tiny = np.abs(constants) <= _RESIDUE * coefficients
+    return tiny & (np.frexp(np.where(tiny, constants, 0.0))[0] * 2**26 % 1 == 0)
+
+
+def is_unwritable(function: Function) -> bool:
     """Whether the Jacobian is matrix-free, or a product that would be huge if written out."""
     if function.size <= _PROBES or not function.products:
         return False
@@ -59,7 +72,7 @@ def _is_unwritable(function: Function) -> bool:
 
 def _gains(function: Function, point: Point, sizes: Array) -> Array:
     """Return what each row gains when the coordinates move by their sizes, or a low estimate."""
-    if not _is_unwritable(function):
+    if not is_unwritable(function):
         return abs(function.jacobian(point)) @ sizes
     rng, here = np.random.default_rng(0), function.value(point)
     moves = (tuned.PROBE * sizes * rng.choice([-1.0, 1.0], sizes.size) for _ in range(_PROBES))
@@ -67,14 +80,22 @@ def _gains(function: Function, point: Point, sizes: Array) -> Array:
     return np.nan_to_num(np.max(changes, axis=0) / tuned.PROBE, posinf=0.0)
 
 
+def _row_lengths(matrix: Any) -> Array:
+    """Return the number of nonzeros in each row of a dense or CSR matrix."""
+    if isinstance(matrix, np.ndarray):
+        return np.count_nonzero(matrix, axis=1)
+    return np.diff(np.append(0, np.cumsum(matrix.data != 0))[matrix.indptr])
+
+
 def _relative(excess: Array, function: Function, point: Point, sizes: Array) -> float:
     if not excess.any():
         return 0.0
-    if _is_unwritable(function):
+    if is_unwritable(function):
         return float((excess / (_gains(function, point, sizes) + excess))[excess != 0].max())
     slopes, levels = abs(function.jacobian(point)), np.abs(function.offset)
     scales = slopes @ sizes + excess
     # A budget on several coordinates has a size of its own, however large their units are.
-    budgets = (levels > 0) & ((slopes != 0).sum(axis=1) > 1)
+    coefficients = slopes @ np.full(sizes.size, min(np.abs(point.z).max(), 1.0))
+    budgets = ~is_rounded_zero(levels, coefficients) & (_row_lengths(slopes) > 1)
     scales[budgets] = np.minimum(scales, 10 * (slopes @ np.abs(point.z) + levels))[budgets]
     return float((excess[excess != 0] / scales[excess != 0]).max())

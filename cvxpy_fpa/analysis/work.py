@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.analysis.arrangement import Arrangement
+from cvxpy_fpa.analysis.membership import is_unwritable
 from cvxpy_fpa.analysis.model import Analysis
+from cvxpy_fpa.analysis.parts import is_quadratic
 from cvxpy_fpa.analysis.path import Path
 from cvxpy_fpa.analysis.roles import Role
 from cvxpy_fpa.analysis.rows import Form
@@ -35,6 +37,7 @@ LARGEST_BORDER = 1000  # long lines of a sparse matrix, whose dense block a coni
 # The prox path solves a dense system in the multipliers of its rows.
 FEW_ROWS, MANY_ROWS, DENSE_ROWS = 30, 300, 3000
 
+GENERAL_QP = "the model is a linear or convex quadratic program with general rows"
 LARGE_AND_SPARSE = "the model is large and sparse"
 
 
@@ -78,7 +81,8 @@ def conic_entries(arranged: Arrangement, solver: str) -> float:
     """Return the entries that the conic solver has to factorise for this arrangement."""
     parts, kinks = arranged.conic_parts, arranged.analysis.compositions.terms()
     parts = replace(parts, objective=[*parts.objective, *kinks])
-    affine = [arranged.compiler.function(i.expr) for i in arranged.analysis.with_role(Role.AFFINE)]
+    items = [i for i in arranged.analysis.with_role(Role.AFFINE) if i not in arranged.implicit]
+    affine = [arranged.compiler.function(item.expr) for item in items]
     return conic_size(parts, solver) + sum(f.jacobian_entries for f in affine)
 
 
@@ -111,27 +115,62 @@ def conic_solve_in_steps(analysis: Analysis, form: Form) -> float:
     return SLOW_RUN * (1 if form is Form.PROX else 0.1) * (1 + 2 * filled / SMALL_PROGRAM)
 
 
+def _is_quadratic_program(analysis: Analysis) -> bool:
+    compiler, objective = analysis.compiler, analysis.objective
+    return (
+        all(item.role in (Role.AFFINE, Role.ELIMINATED) for item in analysis.items)
+        and objective.is_convex
+        and all(is_quadratic(term, compiler) for term in objective.terms)
+        and not any(product.matrix_free for product in compiler.products)
+    )
+
+
+def is_small_general_qp(analysis: Analysis) -> bool:
+    """Whether `against_the_prox` is sure to object, so that no prox need be looked for.
+
+    A prox holds only rows on disjoint coordinates, and none behind a product.
+    """
+    if not _is_quadratic_program(analysis):
+        return False
+    functions = [analysis.compiler.function(item.expr) for item in analysis.with_role(Role.AFFINE)]
+    shared = [f.form.columns[f.form.counts[f.form.rows] > 1] for f in functions if not f.depth]
+    overlap = np.bincount(np.concatenate([np.empty(0, int), *shared])).max(initial=0) > 1
+    general = overlap or any(function.depth for function in functions)
+    return bool(general and whole_conic_entries(analysis, "CLARABEL") <= SMALL_PROGRAM)
+
+
+def _is_small_and_convex(analysis: Analysis) -> bool:
+    return analysis.is_convex and whole_conic_entries(analysis, "CLARABEL") <= SPLITTING_PAYS
+
+
 def against_the_prox(analysis: Analysis, path: Path) -> str | None:
     """Return why a factorisation would beat the prox and its multipliers, if it would."""
     plan, size, function = path.plan, analysis.layout.size, analysis.compiler.function
     assert plan is not None
     affine = sum(function(c.expr).size for c in plan.left_constraints)
-    if affine > FEW_ROWS:
-        equalities = [function(c.expr) for c in plan.left_constraints if c.kind == "equality"]
-        entries = sum(product.entries for f in equalities for product in f.products)
-        most = DENSE_ROWS if affine < size and 4 * entries >= affine * size else MANY_ROWS
-        if plan.jacobian(np.ones(size), np.ones(size)) is None:  # each row then costs a prox
-            most = FEW_ROWS if dense_step(size) <= DEAREST_STEP else MANY_ROWS
-        if affine > most:
-            return f"C has {affine} general affine rows"
+    if affine and _is_quadratic_program(analysis):
+        # First-order steps are sure to win only on a large model, with few rows or dense data.
+        many = affine > FEW_ROWS and dense_entries(analysis) <= SMALL_PROGRAM
+        if many or whole_conic_entries(analysis, "CLARABEL") <= SMALL_PROGRAM:
+            return GENERAL_QP
+    # One multiplier is a scalar root. Several may be degenerate on a cone's boundary, and cost a
+    # prox each if it has no derivative.
+    curved = any(item.role is Role.SET and item.kind != "inequality" for item in path.sets)
+    differenced = affine > 1 and plan.jacobian(np.ones(size), np.ones(size)) is None
+    if affine > 1 and (curved or differenced) and _is_small_and_convex(analysis):
+        return f"the model is convex and small, and C has {affine} general affine rows"
+    equalities = [function(c.expr) for c in plan.left_constraints if c.kind == "equality"]
+    entries = sum(product.entries for f in equalities for product in f.products)
+    most = DENSE_ROWS if affine < size and 4 * entries >= affine * size else MANY_ROWS
+    if differenced:
+        most = FEW_ROWS if dense_step(size) <= DEAREST_STEP else MANY_ROWS
+    if affine > most:
+        return f"C has {affine} general affine rows"
     outside = [item for item in analysis.items if item.parts and item not in path.sets]
     functions = [function(item.expr) for item in outside]
     rows = sum(f.size for f in functions)
     if analysis.objective.rough or analysis.compositions.cuts:
-        # First-order steps are sure to win only on one budget, whose retraction has a closed form.
-        unsure = analysis.is_convex and (rows > 1 or any(item.budget is None for item in outside))
-        small = unsure and whole_conic_entries(analysis, "CLARABEL") <= SPLITTING_PAYS
-        return "the model is convex and small, with curved constraints" if small else None
+        return None
     # Coupled rows are ill-conditioned, and each first-order step pays for all of them.
     sparse = all(sp.issparse(product.matrix) for f in functions for product in f.products)
     newton = dense_step(size) <= CHEAP_STEP and not analysis.is_convex
@@ -179,6 +218,8 @@ def for_splitting(
         return None
     if dense_entries(analysis) >= pays:
         return "its data is large and dense"
+    if analysis.is_convex and any(is_unwritable(compiler.function(expr)) for expr in held):
+        return None  # ADMM needs the explicit matrix, and the conic solver only the expression
     return LARGE_AND_SPARSE if 10 * analysis.layout.size >= pays else None
 
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap
 
 from cvxpy_fpa import compat, kinds
 from cvxpy_fpa.arrays import Array, Point
@@ -77,7 +79,7 @@ class ConeProgram:
     lift : sparse array
         Maps the bounds in ``w`` to what they add to the linearised rows.
     cost_unit : float
-        ``objective`` is P1 divided by this.
+        P1 divided by this is ``objective + w @ hessian @ w / 2``.
     """
 
     def __init__(self, parts: ConicParts, reference: Point, units: Array) -> None:
@@ -91,7 +93,6 @@ class ConeProgram:
             used[term.rows] = True
         rows = np.flatnonzero(used)
         self.w = cp.Variable(units.size + rows.size)
-        self._z = cp.multiply(units, self.w[: units.size])
         self._memo: dict[int, Any] = {}
         self.constraints: list[cp.Constraint] = []
         self._readers: list[tuple[cp.Constraint, Any, Any]] = []
@@ -100,11 +101,12 @@ class ConeProgram:
 
         objective = ConvexRows(None, 1, parts.objective)
         self.cost_unit = float(self._row_sizes(objective)[0])
-        self.objective = (
-            self._express(objective, np.array([self.cost_unit])) if parts.objective else None
-        )
+        forms = {term: _quadratic_form(term, parts.compiler) for term in parts.objective}
+        self.hessian = self._hessian([form for form in forms.values() if form is not None])
+        rest = ConvexRows(None, 1, [term for term, form in forms.items() if form is None])
+        self.objective = self._express(rest, np.array([self.cost_unit])) if rest.terms else None
 
-        sizes = self._row_sizes(lifted)
+        sizes = self._row_sizes(lifted) if lifted.size else np.empty(0)
         levels = [np.full(r.size, np.inf) if r.levels is None else r.levels for r in parts.lifted]
         sizes = np.clip(np.concatenate([np.empty(0), *levels]), _DEEPEST_CEILING**2 * sizes, sizes)
         entries = (sizes[rows], (rows, np.arange(rows.size)))
@@ -125,6 +127,10 @@ class ConeProgram:
             else:
                 self._add(compat.constraint_like(cone, arguments), key, size)
 
+    @cached_property
+    def _z(self) -> cp.Expression:
+        return cp.multiply(self.units, self.w[: self.units.size])
+
     def duals(self, values: dict[int, Any], cost_unit: float) -> dict[Any, Any]:
         """Return the duals of C's constraints in the user's units, from those by constraint id."""
         duals: dict[Any, Any] = {}
@@ -140,6 +146,14 @@ class ConeProgram:
             else:
                 duals[owner] = dual
         return duals
+
+    def _hessian(self, forms: list[tuple[Array, Array, Array]]) -> sp.coo_array:
+        shape = (self.w.size, self.w.size)
+        if not forms:
+            return sp.coo_array(shape)
+        row, column, data = map(np.concatenate, zip(*forms, strict=True))
+        data = 2 * data * self.units[row] * self.units[column] / self.cost_unit
+        return sp.coo_array((data, (row, column)), shape=shape)
 
     def _add(self, constraint: cp.Constraint, owner: Any, sizes: Any) -> None:
         self.constraints.append(constraint)
@@ -238,6 +252,8 @@ class ConeProgram:
             return self._compiler.layout.expression(node, self._z)
         if not args:
             return cp.Constant(self._compiler.stored(node)) if node.parameters() else None
+        if isinstance(node, Promote | kinds.broadcast_to) and self._is_long_sum(node):
+            return compat.with_args(node, [self._as_unknown(node.args[0], args[0])])
         if isinstance(node, kinds.power) and node.p.parameters():
             return cp.power(args[0], float(node.p.value))
         degree = _degree(node, args)
@@ -253,6 +269,18 @@ class ConeProgram:
         args = [arg / size if k < len(scaled) else arg for k, arg in enumerate(args)]
         return size**degree * compat.with_args(node, args)
 
+    def _is_long_sum(self, spread: cp.Expression) -> bool:
+        """Whether a broadcast repeats so many terms that the compiler kept them behind a node."""
+        inner, outer = map(self._compiler.function, (spread.args[0], spread))
+        return inner.is_affine and not inner.is_complex and outer.depth > inner.depth
+
+    def _as_unknown(self, written: cp.Expression, restated: cp.Expression) -> cp.Expression:
+        """Return a new unknown that equals an affine expression, and has its sign."""
+        size, unknown = self._size(written), cp.Variable(written.shape)
+        self.constraints.append(unknown == restated / size)
+        wrap = nonneg_wrap if written.is_nonneg() else nonpos_wrap if written.is_nonpos() else None
+        return size * (wrap(unknown) if wrap else unknown)
+
     def _restate_logarithm(self, node: cp.Expression, arg: cp.Expression) -> cp.Expression | None:
         of_matrix = isinstance(node, kinds.log_det)
         size = self._size(_hermitian_part(node.args[0]) if of_matrix else node.args[0])
@@ -262,6 +290,37 @@ class ConeProgram:
         if isinstance(node, kinds.entr):
             return size * scaled - shift * arg if arg.is_affine() else None
         return scaled + shift * (arg.shape[0] if of_matrix else 1)
+
+
+def _quadratic_form(term: Term, compiler: Compiler) -> tuple[Array, Array, Array] | None:
+    """Return the triplets of ``P`` if the term is ``z @ P @ z``, which needs no canonicalisation.
+
+    With an offset or a matrix inside, multiplying out would lose digits and sparsity.
+    """
+    atom = term.expr
+    if isinstance(atom, kinds.power):
+        fits = float(atom.p.value) == 2
+    else:
+        fits = isinstance(atom, kinds.quad_form | kinds.quad_over_lin) and atom.size == 1
+    if not fits or any(arg.is_complex() for arg in atom.args):
+        return None
+    gather = compiler.function(atom.args[0]).gather()
+    data: Any = compiler.stored(atom.args[1]) if len(atom.args) > 1 else 1.0
+    if data is None or gather is None or gather.offset.any() or (gather.index < 0).any():
+        return None
+    if isinstance(atom, kinds.quad_form):
+        matrix = sp.coo_array(data.reshape((gather.index.size,) * 2))
+        row, column = np.append(matrix.row, matrix.col), np.append(matrix.col, matrix.row)
+        weights = np.tile(matrix.data, 2) * term.weights.sum() / 2
+    elif isinstance(atom, kinds.power):
+        row, column, weights = term.entries, term.entries, term.weights
+    elif (below := np.sum(data)) > 0:
+        row = column = np.arange(gather.index.size)
+        weights = np.full(row.size, term.weights.sum() / below)
+    else:
+        return None
+    weights = weights * gather.coef[row] * gather.coef[column]
+    return gather.index[row], gather.index[column], weights
 
 
 def _hermitian_part(matrix: cp.Expression) -> cp.Expression:
