@@ -221,12 +221,12 @@ def _fallback(
         return None, np.inf
     if quadratic is not None and form is not Form.QUADRATIC:
         return Form.QUADRATIC, work.SLOW_RUN * max(1, work.newton_step(quadratic) / work.CHEAP_STEP)
-    if form is Form.QUADRATIC and not analysis.is_convex:
+    # Every other form linearises an equality's kink, which is the likeliest cause of a stall.
+    kinked = any(convex_side(item, analysis) for item in arranged.items)
+    if form is Form.QUADRATIC and not (analysis.is_convex or kinked):
         return None, np.inf  # a conic solver would take the same steps, less accurately
     if options.subproblem == "prox" or not _can_hold_all(analysis, options, work.LARGE_PROGRAM):
         return None, np.inf
-    # Every other form linearises an equality's kink, which is the likeliest cause of a stall.
-    kinked = any(convex_side(item, analysis) for item in arranged.items)
     holds_more = arranged.curved or arranged.items or analysis.with_long_norms
     if not kinked and (form is Form.WHOLE or form is Form.CONIC and not holds_more):
         return None, np.inf

@@ -218,8 +218,9 @@ def for_splitting(
         return None
     if dense_entries(analysis) >= pays:
         return "its data is large and dense"
-    if analysis.is_convex and any(is_unwritable(compiler.function(expr)) for expr in held):
-        return None  # ADMM needs the explicit matrix, and the conic solver only the expression
+    chains = (f for f in map(compiler.function, held) if any(p.depth > 1 for p in f.products))
+    if analysis.is_convex and any(map(is_unwritable, chains)):
+        return None  # ADMM writes a chain of products out, as of cumsum, and CVXPY does not
     return LARGE_AND_SPARSE if 10 * analysis.layout.size >= pays else None
 
 

@@ -149,8 +149,9 @@ class MultiplierNewton:
         rows = self.rows
         slack = rows.signed & (dual.multipliers == 0)
         errors = np.where(slack, np.maximum(dual.residuals, 0), np.abs(dual.residuals))
-        # The prox's own rounding is that of its argument, but a huge argument is no excuse.
-        size = np.abs(dual.u) + np.minimum(np.abs(dual.v), 10 * np.abs(dual.u).max(initial=0))
+        # The prox's own rounding is that of the terms in its argument, but huge ones are no excuse.
+        terms = np.abs(dual.v) + self.step * (np.abs(dual.multipliers[: self.hard]) @ self.sizes)
+        size = np.abs(dual.u) + np.minimum(terms, 10 * np.abs(dual.u).max(initial=0))
         scale = self.fixed_scale + self._sizes_of(size)
         loose = SOFT_TOLERANCE * rows.compliance * np.abs(rows.compliance * dual.multipliers).max()
         error = float((errors / (EPSILON * scale + loose + np.finfo(float).tiny)).max())
