@@ -14,11 +14,10 @@ import cvxpy as cp
 import dccp
 import numpy as np
 import pytest
-import scipy.linalg
 import scipy.sparse as sp
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS
-from scipy.optimize import brentq, isotonic_regression, nnls
+from scipy.optimize import brentq, isotonic_regression
 from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import lsqr, splu
 
@@ -279,15 +278,11 @@ def test_the_trees_that_spellings_become():
 def test_scipy_solvers_fail_as_expected():
     with pytest.raises(RuntimeError):
         splu(sp.csc_array(np.ones((2, 2))))
-    assert scipy.linalg.lapack.dposv(-np.eye(2), np.ones(2))[2] > 0
-    with pytest.raises(ValueError):
-        nnls(np.eye(2), np.array([1, np.nan]))
     tightest = {"xtol": 1e-18, "rtol": 4 * np.finfo(float).eps, "disp": False}
     assert 0 <= brentq(lambda t: t**9 - 0.1, 0, 1, maxiter=2, **tightest) <= 1
 
 
 def test_scipy_conventions():
-    np.testing.assert_allclose(nnls(np.eye(3), C, maxiter=90)[0], [1, 0, 2])
     np.testing.assert_allclose(isotonic_regression(C, increasing=False).x, [1, 0, 0])
     least_norm = lsqr(C[None], np.array([9.0]), atol=1e-9, btol=1e-9, conlim=0, iter_lim=5)[0]
     np.testing.assert_allclose(least_norm, C)

@@ -18,7 +18,6 @@ from cvxpy_fpa.analysis.plan import Plan, holds_majorants, plan_in
 from cvxpy_fpa.analysis.rows import Form
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.constraints import Shape
 from cvxpy_fpa.core.elastic_mode import with_elastic_mode
 from cvxpy_fpa.core.functions import Function, Zero
@@ -36,6 +35,8 @@ from cvxpy_fpa.subproblem.prox_path import Projection, ProxSubproblem
 from cvxpy_fpa.subproblem.quadratic_path import QuadraticSubproblem
 from cvxpy_fpa.subproblem.splitting.path import SplittingSetup, SplittingSubproblem
 from cvxpy_fpa.trees import walk
+
+_MOST_SETS = 16  # enough to vote on the units; each costs a bisection
 
 
 class Formulation:
@@ -117,7 +118,7 @@ class Formulation:
         compiler, parts, plan = self.compiler, self.analysis.objective, self.path.plan
         blocks = self.rows.constraints.blocks
         constraints = [(block.function, ~np.asarray(block.two_sided)) for block in blocks]
-        sets = islice(self.path.sets, tuned.MOST_FUNCTIONS)
+        sets = islice(self.path.sets, _MOST_SETS)
         constraints += [
             (compiler.function(i.expr), np.asarray(i.kind == "inequality")) for i in sets
         ]

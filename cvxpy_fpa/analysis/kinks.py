@@ -20,7 +20,6 @@ from cvxpy_fpa.analysis.parts import Parts, Splitter
 from cvxpy_fpa.analysis.spellings import has_curvature, is_euclidean
 from cvxpy_fpa.atoms import OwnAtom
 from cvxpy_fpa.atoms.whitening import Whitened
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.oracles import Term, is_smooth
 from cvxpy_fpa.oracles.sweep import Cut, Lifting, Tie
 from cvxpy_fpa.trees import children, rebuild, walk
@@ -31,6 +30,7 @@ _PIECEWISE_LINEAR = (
     *(kinds.sum_largest, kinds.cummax, kinds.dotsort),
 )
 _OF_EIGENVALUES = (kinds.lambda_max, kinds.lambda_sum_largest)
+_LONG_NORM = 50  # entries from which a cone costs far more than the steps that its kink may save
 
 
 class Compositions:
@@ -67,7 +67,7 @@ class Compositions:
 
     def is_long_norm(self, atom: cp.Expression) -> bool:
         """Whether an atom is a Euclidean norm of many entries, and has no prox."""
-        if not is_euclidean(atom) or atom.args[0].size < tuned.LONG_NORM * atom.size:
+        if not is_euclidean(atom) or atom.args[0].size < _LONG_NORM * atom.size:
             return False
         return self._compiler.function(atom.args[0]).gather() is None
 

@@ -10,12 +10,14 @@ import numpy as np
 
 from cvxpy_fpa.analysis.cones import cone_excess
 from cvxpy_fpa.analysis.roles import Item
-from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.arrays import ROUNDING, Array, Point
 from cvxpy_fpa.oracles import Compiler, Function
 
 _PROBES = 3  # random moves that stand in for a Jacobian
 _RESIDUE = 1e-11  # of a row's coefficients: the most that cancellation leaves of a zero
+_PROBE = 1e-6  # relative move that measures a slope: above rounding, and local for an exponential
+# Growth of a product that is written out; entries that are free.
+_EXPANSION, _SMALL_EXPANSION = 4, 1e5
 
 
 class Membership:
@@ -47,7 +49,7 @@ class Membership:
     def _violation(self, point: Point) -> float:
         z = point.z
         sizes = np.abs(z) + self.floors(point)
-        beyond = np.maximum(self.lower - z, z - self.upper) - tuned.ROUNDING * sizes
+        beyond = np.maximum(self.lower - z, z - self.upper) - ROUNDING * sizes
         worst = [(beyond / np.minimum(sizes, 1)).max(initial=0)]
         for kind, function in self.rows:
             values = function.value(point)
@@ -60,7 +62,7 @@ class Membership:
                 scale = _gains(function, point, np.minimum(sizes, 1)) + np.abs(
                     function.value(point)
                 )
-                gap = (gap - tuned.ROUNDING * gains.max()) / scale.max()
+                gap = (gap - ROUNDING * gains.max()) / scale.max()
             worst.append(gap)
         return float(np.nan_to_num(np.max(worst), nan=np.inf))
 
@@ -76,7 +78,7 @@ def is_unwritable(function: Function) -> bool:
     if function.size <= _PROBES or not function.products:
         return False
     stored = sum(product.entries for product in function.products) + function.form.rows.size
-    return function.jacobian_entries > max(tuned.EXPANSION * stored, tuned.SMALL_EXPANSION)
+    return function.jacobian_entries > max(_EXPANSION * stored, _SMALL_EXPANSION)
 
 
 def _gains(function: Function, point: Point, sizes: Array) -> Array:
@@ -84,9 +86,9 @@ def _gains(function: Function, point: Point, sizes: Array) -> Array:
     if not is_unwritable(function):
         return abs(function.jacobian(point)) @ sizes
     rng, here = np.random.default_rng(0), function.value(point)
-    moves = (tuned.PROBE * sizes * rng.choice([-1.0, 1.0], sizes.size) for _ in range(_PROBES))
+    moves = (_PROBE * sizes * rng.choice([-1.0, 1.0], sizes.size) for _ in range(_PROBES))
     changes = [np.abs(function.value(Point(point.z + move)) - here) for move in moves]
-    return np.nan_to_num(np.max(changes, axis=0) / tuned.PROBE, posinf=0.0)
+    return np.nan_to_num(np.max(changes, axis=0) / _PROBE, posinf=0.0)
 
 
 def _row_lengths(matrix: Any) -> Array:
@@ -111,5 +113,5 @@ def _relative(excess: Array, function: Function, point: Point, sizes: Array) -> 
         scales[budgets] = np.minimum(scales, 10 * (slopes @ np.abs(point.z) + levels))[budgets]
     if not function.is_affine:
         scales += function.magnitudes(point)
-    beyond = excess - tuned.ROUNDING * (terms + levels)
+    beyond = excess - ROUNDING * (terms + levels)
     return float((beyond / (scales + excess))[broken].max(initial=0))

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix, Point, dense, scale_rows, stack_rows
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.constraints import Constraints, Shape
 from cvxpy_fpa.core.convexify import convexify, factor, least_curvature
 from cvxpy_fpa.core.functions import ONE, Function
@@ -14,6 +13,15 @@ from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.steps import Step
 from cvxpy_fpa.core.subproblem import Curvature, Face, LocalModel
+
+_DENSE_UNKNOWNS = 150  # up to here a dense Hessian costs less than the steps that it saves
+_FACTORED_UNKNOWNS = 60  # up to here the prox takes the exact Hessian's factor
+_SMALL_SYSTEM_COST = 0.5  # a small Newton system, in first-order steps: both are Python's overhead
+_STEP_OVERHEAD = 1e6  # Python's share of a step, in matrix entries read
+_FLOPS_PER_READ = 10  # factorisations run this much faster than products
+_LARGEST_SYSTEM = 2500  # orders whose dense solve takes under a second
+_LARGEST_FACTOR = 1e7  # entries of a dense factor: 80 MB
+_MOST_MAPS = 50  # more separate affine maps cost more to stack than a Newton step saves
 
 
 class Diagonal:
@@ -84,7 +92,7 @@ def _sum_of_hessians(model: Model, parts: list[tuple[Function, Array]], x: Point
         ]
         if terms and all(map(sp.issparse, terms)):
             return sum(terms[1:], terms[0])
-        if terms or x.z.size <= tuned.DENSE_UNKNOWNS:
+        if terms or x.z.size <= _DENSE_UNKNOWNS:
             return sum(map(dense, terms), np.zeros((x.z.size, x.z.size)))
         return sp.csr_array((x.z.size, x.z.size))
 
@@ -115,16 +123,16 @@ def newton_cost(model: Model) -> float:
         return np.inf
     if any(product.matrix_free for product in model.products):
         return np.inf
-    if size <= tuned.FACTORED_UNKNOWNS:
-        return tuned.SMALL_SYSTEM_COST
+    if size <= _FACTORED_UNKNOWNS:
+        return _SMALL_SYSTEM_COST
     maps = [inner for function, _ in parts for inner in function.inner()]
     rows = sum(inner.size for inner in maps)
     system = min(rows, size)
-    largest = tuned.LARGEST_SYSTEM
-    if len(maps) > tuned.MOST_MAPS or rows * size > tuned.LARGEST_FACTOR or system > largest:
+    largest = _LARGEST_SYSTEM
+    if len(maps) > _MOST_MAPS or rows * size > _LARGEST_FACTOR or system > largest:
         return np.inf
-    first_order = tuned.STEP_OVERHEAD + 2 * sum(product.entries for product in model.products)
-    return (tuned.STEP_OVERHEAD + 4 * rows * size + system**3 / tuned.FLOPS_PER_READ) / first_order
+    first_order = _STEP_OVERHEAD + 2 * sum(product.entries for product in model.products)
+    return (_STEP_OVERHEAD + 4 * rows * size + system**3 / _FLOPS_PER_READ) / first_order
 
 
 def factored_hessian(
@@ -135,7 +143,7 @@ def factored_hessian(
     In a large model these are the rows of the data, weighted by the atoms' second derivatives.
     """
     parts, size = _upward_parts(model, constraints, multipliers), x.z.size
-    if size <= tuned.FACTORED_UNKNOWNS:
+    if size <= _FACTORED_UNKNOWNS:
         return Curvature(
             model.scaling.metric, rows=factor(dense(_sum_of_hessians(model, parts, x)))
         )

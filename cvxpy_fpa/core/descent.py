@@ -5,9 +5,8 @@ from __future__ import annotations
 from contextlib import closing
 from itertools import chain
 
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.confirmation import fresh_step
-from cvxpy_fpa.core.escape import escape
+from cvxpy_fpa.core.escape import BARELY_MOVED, escape
 from cvxpy_fpa.core.fpa import fpa
 from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Model
@@ -35,7 +34,7 @@ def descend(
         taken = max(taken, parts.acceleration.steps)
         if ending.solution is not None and model.method.solver is Solver.ADMM:
             # Its steps are few and long, so any clear gain counts as having moved.
-            taken += tuned.BARELY_MOVED * (
+            taken += BARELY_MOVED * (
                 model.objective(start.point) - model.objective(x) > ending.solution.minimiser.error
             )
         better = None

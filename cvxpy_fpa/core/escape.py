@@ -9,10 +9,9 @@ from itertools import islice
 import numpy as np
 
 from cvxpy_fpa.arrays import Array, Point, norm
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.accelerators.base import Acceleration
 from cvxpy_fpa.core.edges import adjacent_points
-from cvxpy_fpa.core.feasibility import is_feasible
+from cvxpy_fpa.core.feasibility import SOLVER_SLACK, is_feasible
 from cvxpy_fpa.core.fpa import fpa
 from cvxpy_fpa.core.functions import ONE
 from cvxpy_fpa.core.jumps import jump_downhill
@@ -20,9 +19,21 @@ from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.presets import Parts
 from cvxpy_fpa.core.retraction import inside_domain, project, restore
-from cvxpy_fpa.core.spectral import leading_direction
+from cvxpy_fpa.core.scaling import LEAST_STRIDE
+from cvxpy_fpa.core.spectral import SADDLE_RADIUS, leading_direction
 from cvxpy_fpa.core.step_size import StepSize
 from cvxpy_fpa.core.steps import Step
+
+_DEAR_GRADIENT = 200_000  # matrix entries from which a kink is probed in one direction only
+_TIE = 100  # multiples of rounding within which two objectives are one
+_CLEAR_GAIN = 1e-7  # share of the objective that an escape must gain
+_KINK_RADIUS, _KINK_PROBES = 1e-7, 3  # just across a kink, in a few random directions
+_JUMP = 1e-4  # a gradient that changes this much over that radius has met a kink
+_STEADY = 0.1  # unless it goes on at that rate, to within this share, for this share further
+_SADDLE_STEPS = 8  # steps for the slope beside a saddle to show
+_FAR_RADIUS = 3.0  # in the data's lengths, which are known to about this factor
+_RETURNED = 1e-3  # squared share of the radius within which a probe has come back
+_PROBED_UNKNOWNS, BARELY_MOVED = 500, 3  # larger models are probed only if they took so few steps
 
 
 def escape(
@@ -30,7 +41,7 @@ def escape(
 ) -> Step | None:
     """Return a clearly better point, if a jump or a few steps from near ``x`` reach one."""
     size = model.size(x)
-    target = model.objective(x) - tuned.CLEAR_GAIN * size - tuned.TIE * solution.noise
+    target = model.objective(x) - _CLEAR_GAIN * size - _TIE * solution.noise
     target -= solution.minimiser.error
     for point in _far_points(model, x, parts, roams):
         if model.objective(point) < target and is_feasible(model, point):
@@ -45,7 +56,7 @@ def _far_points(model: Model, x: Point, parts: Parts, roams: bool) -> Iterator[P
     """Yield points in other basins."""
     # With no slope at all, as at the origin of a homogeneous model, nothing has chosen the basin.
     if not model.linearise(x).slope.any() and (leading := leading_direction(model, x)) is not None:
-        far = leading * tuned.FAR_RADIUS * model.scaling.longest
+        far = leading * _FAR_RADIUS * model.scaling.longest
         far /= model.scaling.spread(Point(leading))
         yield from sorted(_ends(model, x, [far, -far], parts), key=model.objective)
     if roams:
@@ -57,7 +68,7 @@ def _ends(model: Model, x: Point, offsets: list[Array], parts: Parts) -> Iterato
     """Yield where a short descent from each offset ends, or first gets below ``x``."""
     for offset in offsets:
         if (point := _feasible_near(model, x, offset)) is not None:
-            for step in islice(fpa(model, point, _plain(model, parts, None)), tuned.SADDLE_STEPS):
+            for step in islice(fpa(model, point, _plain(model, parts, None)), _SADDLE_STEPS):
                 point = step.point
                 if model.objective(point) < model.objective(x):
                     break
@@ -69,8 +80,8 @@ def _offsets(
 ) -> Iterator[tuple[Array, int]]:
     """Yield moves off ``x``, each with the number of steps to take from there."""
     rng, scaling = np.random.default_rng(0), model.scaling
-    spread = max(scaling.distance(x), tuned.LEAST_STRIDE * scaling.length)
-    small = x.z.size <= tuned.PROBED_UNKNOWNS
+    spread = max(scaling.distance(x), LEAST_STRIDE * scaling.length)
+    small = x.z.size <= _PROBED_UNKNOWNS
 
     def both_ways(directions: list[Array], radius: float) -> list[Array]:
         lengths = [radius * spread / scaling.spread(Point(d)) for d in directions]
@@ -79,18 +90,18 @@ def _offsets(
     def random(count: int) -> list[Array]:
         return [scaling.random_move(rng) for _ in range(count)]
 
-    if (move := _best_of_a_tie(model, x, solution, tuned.KINK_RADIUS * spread)) is not None:
+    if (move := _best_of_a_tie(model, x, solution, _KINK_RADIUS * spread)) is not None:
         yield move, 2
     entries = sum(inner.size for function in model.kinked for inner in function.inner())
-    count = tuned.KINK_PROBES if small and entries <= tuned.LARGE_PRODUCT else 1
-    for offset in both_ways(random(count), tuned.KINK_RADIUS):
+    count = _KINK_PROBES if small and entries <= _DEAR_GRADIENT else 1
+    for offset in both_ways(random(count), _KINK_RADIUS):
         if crosses_a_kink(model, x, offset):
             yield offset, 2
     # A large model that has moved is unlikely to sit on a saddle, and probing it is costly.
-    if small or taken <= tuned.BARELY_MOVED:
+    if small or taken <= BARELY_MOVED:
         known = parts.curvature.escapes(x, solution)
-        for offset in both_ways(random(1) if known is None else known, tuned.SADDLE_RADIUS):
-            yield offset, tuned.SADDLE_STEPS
+        for offset in both_ways(random(1) if known is None else known, SADDLE_RADIUS):
+            yield offset, _SADDLE_STEPS
 
 
 def _best_of_a_tie(model: Model, x: Point, solution: Solution, radius: float) -> Array | None:
@@ -109,7 +120,7 @@ def _best_of_a_tie(model: Model, x: Point, solution: Solution, radius: float) ->
         return None
     local = replace(model.linearise(x), slope=model.linearised.pullback(Point(x.z + offset), ONE))
     found = model.solve(local, solution.curvature, solution.beta) if local.finite else None
-    gains = found is not None and found.drop > tuned.CLEAR_GAIN * model.magnitude(x)
+    gains = found is not None and found.drop > _CLEAR_GAIN * model.magnitude(x)
     return found.move if found and gains else None
 
 
@@ -119,12 +130,12 @@ def crosses_a_kink(model: Model, x: Point, offset: Array) -> bool:
     for function in model.kinked:
         ones = np.ones(function.size)
         here, there = function.pullback(x, ones), function.pullback(nearby, ones)
-        if not norm(there - here) > tuned.JUMP * (norm(here) + norm(there)):
+        if not norm(there - here) > _JUMP * (norm(here) + norm(there)):
             continue
         # Beside a gradient near zero any change is large, but a smooth one goes on at its rate.
-        further = function.pullback(Point(nearby.z + tuned.STEADY * offset), ones)
-        surprise = (further - there) / tuned.STEADY - (there - here)
-        if not norm(surprise) <= tuned.STEADY * norm(there - here):
+        further = function.pullback(Point(nearby.z + _STEADY * offset), ones)
+        surprise = (further - there) / _STEADY - (there - here)
+        if not norm(surprise) <= _STEADY * norm(there - here):
             return True
     return False
 
@@ -141,7 +152,7 @@ def _probe(
         if model.objective(step.point) < target:
             own.beta = plain.step_size.beta
             return step
-        if metric @ (step.point.z - x.z) ** 2 < tuned.RETURNED * (metric @ offset**2):
+        if metric @ (step.point.z - x.z) ** 2 < _RETURNED * (metric @ offset**2):
             break
     return None
 
@@ -149,7 +160,7 @@ def _probe(
 def _feasible_near(model: Model, x: Point, offset: Array) -> Point | None:
     metric, nearby = model.scaling.metric, project(model, Point(x.z + offset))
     # A conic solver finds points only to the root of its accuracy, which a tiny offset is below.
-    blur = tuned.SOLVER_SLACK * model.projection.accuracy * model.scaling.sizes(x) ** 2
+    blur = SOLVER_SLACK * model.projection.accuracy * model.scaling.sizes(x) ** 2
     longest = 2 * np.sqrt(metric @ (offset**2 + blur))
     nearby = nearby and restore(model, inside_domain(model, nearby), metric, longest)
     return nearby if nearby is not None and np.isfinite(model.objective(nearby)) else None

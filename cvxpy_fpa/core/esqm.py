@@ -8,15 +8,17 @@ import numpy as np
 
 from cvxpy_fpa.arrays import Point
 from cvxpy_fpa.clock import OutOfTime
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.certificate import Multipliers, certify
-from cvxpy_fpa.core.feasibility import meets_rows, row_scales
+from cvxpy_fpa.core.feasibility import SOLVER_SLACK, meets_rows, row_scales
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.progress import progress
 from cvxpy_fpa.core.retraction import MovingBalls, TowardsSlater
+from cvxpy_fpa.core.step_size import PAPER_SMALLEST_BETA
 from cvxpy_fpa.core.steps import Ending, Settings, Step, Steps, Stop
 from cvxpy_fpa.core.subproblem import Curvature, Slacks
 from cvxpy_fpa.core.unbounded import UnboundednessTest
+
+_ESQM_REFUSALS = 50  # line searches that may fail in a row while the penalty still rises
 
 
 def esqm(
@@ -45,16 +47,16 @@ def esqm(
             return Ending(Stop.SUBPROBLEM_FAILED, detail=str(model.failures[-1]))
         slack = 0.0 if solution.minimiser.slacks is None else solution.minimiser.slacks.sum()
         scales = row_scales(model, local, x)
-        relaxed = slack > tuned.SOLVER_SLACK * model.subproblem.accuracy * scales.max(initial=0)
+        relaxed = slack > SOLVER_SLACK * model.subproblem.accuracy * scales.max(initial=0)
 
         # Step 2. Search the segment to its solution for a decrease of the merit function.
         t, decrease = 1.0, settings.c * solution.squared_length / beta
         trial = solution.point
-        while t > tuned.PAPER_SMALLEST_BETA and not merit(trial) <= merit(x) - t * decrease:
+        while t > PAPER_SMALLEST_BETA and not merit(trial) <= merit(x) - t * decrease:
             model.clock.check("line-search trials")
             t *= settings.eta
             trial = x.towards(solution.point, t)
-        refusals = 0 if t > tuned.PAPER_SMALLEST_BETA else refusals + 1
+        refusals = 0 if t > PAPER_SMALLEST_BETA else refusals + 1
         last = Step(solution, x if refusals else trial, kind="esqm")
         if not refusals:
             x = trial
@@ -63,7 +65,7 @@ def esqm(
                 return ending
 
         # Ours: the paper gives the algorithm no end, and the certificate does.
-        stuck = refusals > tuned.ESQM_REFUSALS * relaxed or _has_no_gradient(solution, x, relaxed)
+        stuck = refusals > _ESQM_REFUSALS * relaxed or _has_no_gradient(solution, x, relaxed)
         if stuck or (not relaxed and progress(solution).distance <= settings.aim):
             ending = _verdict(model, slater, last, settings)
             if ending.stop is Stop.CONVERGED:

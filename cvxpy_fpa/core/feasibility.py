@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.arrays import ROUNDING, Array, Point
 from cvxpy_fpa.core.constraints import Constraints
-from cvxpy_fpa.core.model import Model
+from cvxpy_fpa.core.model import SET_TOLERANCE, Model
 from cvxpy_fpa.core.subproblem import LocalModel
+
+SOLVER_SLACK = 100  # a conic solver's true error, in multiples of its tolerance
+_STEEP_ROW = 1e2  # a row that changes this much faster than its own size is looked at twice
+_STEEPEST_ROW = 1e6  # and one this steep is near a pole
 
 
 def row_scales(model: Model, local: LocalModel, point: Point) -> Array:
@@ -22,20 +25,20 @@ def row_scales(model: Model, local: LocalModel, point: Point) -> Array:
     near_zero = slopes @ scaling.sizes(point) - own
     if (solved := _met_by_the_solver(local.constraints)).any():
         near_zero = np.where(solved, slopes @ scaling.variable_sizes(point), near_zero)
-    if (own + near_zero > tuned.STEEP_ROW * terms).any():
+    if (own + near_zero > _STEEP_ROW * terms).any():
         usual = abs(model.flat.linearise(model.interior or scaling.probes[1]).jacobian)
         at_units, at_point = (
             np.where(gain > 0, gain, np.inf)
             for gain in (usual @ scaling.units, usual @ (np.abs(point.z) + scaling.units))
         )
-        own = np.fmin(own, tuned.STEEPEST_ROW * terms + at_point)
+        own = np.fmin(own, _STEEPEST_ROW * terms + at_point)
         near_zero = np.fmin(near_zero, at_units)
     return terms + np.nan_to_num(own + near_zero, posinf=0.0)
 
 
 def tolerances(model: Model, constraints: Constraints) -> Array:
     """Return the relative violation that each row may keep: rounding, or its solver's error."""
-    return np.where(_met_by_the_solver(constraints), set_tolerance(model), tuned.ROUNDING)
+    return np.where(_met_by_the_solver(constraints), set_tolerance(model), ROUNDING)
 
 
 def _met_by_the_solver(constraints: Constraints) -> Array:
@@ -47,7 +50,7 @@ def _met_by_the_solver(constraints: Constraints) -> Array:
 
 
 def set_tolerance(model: Model) -> float:
-    return max(tuned.ROUNDING, tuned.SOLVER_SLACK * model.subproblem.accuracy)
+    return max(ROUNDING, SOLVER_SLACK * model.subproblem.accuracy)
 
 
 def excess(model: Model, x: Point) -> Array:
@@ -67,7 +70,7 @@ def meets_rows(model: Model, x: Point) -> bool:
 
 def is_feasible(model: Model, x: Point) -> bool:
     """Whether a point lies in C and in every domain, and meets the other constraints."""
-    in_set = model.set_violation(x) <= tuned.SET_TOLERANCE
+    in_set = model.set_violation(x) <= SET_TOLERANCE
     return in_set and model.objective(x) < np.inf and meets_rows(model, x)
 
 

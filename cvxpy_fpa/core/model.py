@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_fpa.arrays import EPSILON, Array, Matrix, Point
+from cvxpy_fpa.arrays import EPSILON, NOISE, Array, Matrix, Point
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.constraints import Constraints
 from cvxpy_fpa.core.functions import ONE, Function, Product, Zero
 from cvxpy_fpa.core.method import Method, Solver
@@ -27,6 +26,9 @@ from cvxpy_fpa.core.subproblem import (
 )
 
 ALL_BUT_CONSTANT = 1e3  # terms this much larger than the objective's changes do not size a step
+SET_TOLERANCE = 1e-6  # beyond this, a solver's answer is not in C, whatever its status says
+JUST_INSIDE = 1e-13  # share of the way to an interior point at which a boundary's slope is read
+ZERO_ESTIMATE = 1e-6  # for the estimate, share of the typical objective that counts as zero
 
 
 class Facets(NamedTuple):
@@ -152,7 +154,7 @@ class Model:
 
     def size(self, point: Point) -> float:
         """Return `variation`, or near zero a small share of its usual value. It only steers."""
-        return max(self.variation(point), tuned.ZERO_ESTIMATE * self.typical_objective)
+        return max(self.variation(point), ZERO_ESTIMATE * self.typical_objective)
 
     def linearise(self, point: Point, constraints: Constraints | None = None) -> LocalModel:
         """Return the local model of the objective and of the constraints, or of their majorants."""
@@ -174,8 +176,8 @@ class Model:
     def just_inside(self, point: Point) -> Point:
         """Return where to take the derivatives that are infinite on a domain's boundary."""
         if self.interior is not None and self.interior is not point:
-            return point.towards(self.interior, tuned.JUST_INSIDE)
-        move = tuned.JUST_INSIDE * self.scaling.sizes(point) * self.scaling.pattern
+            return point.towards(self.interior, JUST_INSIDE)
+        move = JUST_INSIDE * self.scaling.sizes(point) * self.scaling.pattern
         lower, upper = self.scaling.bounds
         allowed = (lower <= point.z + move) & (point.z + move <= upper)
         return Point(point.z + np.where(allowed, move, -move))
@@ -207,11 +209,11 @@ class Model:
 
     def _in_set(self, found: Minimiser) -> Minimiser:
         """Project an answer that misses C. A solver's own check is relative to all of its data."""
-        if self.set_violation(u := found.point) <= tuned.SET_TOLERANCE:
+        if self.set_violation(u := found.point) <= SET_TOLERANCE:
             return found
         local = self.flat.linearise(u, Constraints([]))
         point = self.projection.solve(local, Curvature(self.scaling.metric), 1.0).point
-        if not self.set_violation(point) <= tuned.SET_TOLERANCE:
+        if not self.set_violation(point) <= SET_TOLERANCE:
             raise SubproblemFailure("the solver returned a point outside the constraints")
         return found._replace(point=point, unprojected=u)
 
@@ -336,4 +338,4 @@ class Solution:
         """Differences of the objective below this are rounding."""
         x = self.local.center
         felt = (np.abs(self.local.slope) + np.abs(self.row_gradient)) @ np.abs(x.z)
-        return tuned.NOISE * EPSILON * (self.model.magnitude(x) + float(felt))
+        return NOISE * (self.model.magnitude(x) + float(felt))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.accelerators.base import Acceleration
 from cvxpy_fpa.core.accelerators.extrapolation import Extrapolation
 from cvxpy_fpa.core.accelerators.proximal_gradient import ProximalGradient
@@ -20,8 +19,16 @@ from cvxpy_fpa.core.retraction import (
     Retract,
     TowardsDeepest,
 )
-from cvxpy_fpa.core.step_size import StepRule, StepSize
+from cvxpy_fpa.core.step_size import PAPER_SMALLEST_BETA, StepRule, StepSize
 from cvxpy_fpa.core.steps import Settings, Start
+
+_CHECK_BELOW = 3e-2  # Newton's method squares the residual, so the next point may be critical
+_POLISH, _NEWTON_POLISH = 2, 12  # extra steps for a critical point; Newton steps are worth more
+_PATIENCE = 60  # second-order steps in which the objective must fall visibly
+_PAPER_BETA_BOUNDS = (1e-8, 1e8)  # the paper's
+_IDLE_STEPS = 3  # steps too small to show in the objective still sharpen the multipliers
+_DEEPEST_CUT = 1e-12  # unless the step size was far longer than the step
+_CONIC_PLAIN_STEPS = 4  # a conic subproblem often finishes in this many steps unaided
 
 
 @dataclass(frozen=True)
@@ -45,14 +52,14 @@ class Parts:
     step_size: StepSize
     acceleration: Acceleration
     check_below: float = 0.0
-    polish: int = tuned.POLISH
+    polish: int = _POLISH
     patience: float = np.inf
     escapes: bool = True
 
 
 def paper(model: Model, start: Start, settings: Settings) -> Parts:
     """Algorithms 1 and 2, with the constants of the paper's experiments."""
-    low, high = tuned.PAPER_BETA_BOUNDS
+    low, high = _PAPER_BETA_BOUNDS
     rule = StepRule(
         c=settings.c,
         power=0,
@@ -60,7 +67,7 @@ def paper(model: Model, start: Start, settings: Settings) -> Parts:
         recovered=(1, 1),
         accepted=(2, 2),
         bounds=(settings.beta_min or low, settings.beta_max or high),
-        smallest=tuned.PAPER_SMALLEST_BETA,
+        smallest=PAPER_SMALLEST_BETA,
     )
     return Parts(
         Diagonal(model),
@@ -105,16 +112,16 @@ def default(
             retraction,
             step_size,
             Extrapolation(model),
-            check_below=tuned.CHECK_BELOW if exact else np.inf,
-            polish=tuned.NEWTON_POLISH if exact else tuned.POLISH,
-            patience=tuned.PATIENCE,
+            check_below=_CHECK_BELOW if exact else np.inf,
+            polish=_NEWTON_POLISH if exact else _POLISH,
+            patience=_PATIENCE,
         )
     if method.accelerator is Accelerator.NONE:
         # Such a solver stops at its own tolerance, which another step would not improve on.
         plain = Diagonal(model), retraction, step_size, Acceleration()
-        return Parts(*plain, np.inf, 0, tuned.PATIENCE if method.whole else np.inf)
+        return Parts(*plain, np.inf, 0, _PATIENCE if method.whole else np.inf)
     # A start that a step led to may be critical already, and a few conic steps often finish.
-    waiting = int(start.step is not None) if exact else tuned.CONIC_PLAIN_STEPS
+    waiting = int(start.step is not None) if exact else _CONIC_PLAIN_STEPS
     momentum = ProximalGradient(model, step_size, settings.aim, patience)
     momentum.begin_at(start, retraction, waiting)
     return Parts(Diagonal(model), retraction, step_size, momentum, 0.0 if exact else np.inf)
@@ -129,9 +136,9 @@ def _free_of_units(settings: Settings, growth: float) -> StepRule:
     return StepRule(
         c=settings.c,
         power=1,
-        rejected=(tuned.DEEPEST_CUT, settings.eta),
+        rejected=(_DEEPEST_CUT, settings.eta),
         recovered=(settings.eta, 1),
-        accepted=(tuned.DEEPEST_CUT, growth),
+        accepted=(_DEEPEST_CUT, growth),
         bounds=(settings.beta_min or 0.0, settings.beta_max or np.inf),
-        idle_steps=tuned.IDLE_STEPS,
+        idle_steps=_IDLE_STEPS,
     )

@@ -9,18 +9,26 @@ from typing import TypeAlias
 import numpy as np
 from scipy.optimize import brentq
 
-from cvxpy_fpa.arrays import EPSILON, Array, Point
-from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.arrays import EPSILON, NOISE, ROUNDING, Array, Point
 from cvxpy_fpa.core.constraints import Constraints, Shape
 from cvxpy_fpa.core.feasibility import excess, is_interior, row_scales, set_tolerance, tolerances
 from cvxpy_fpa.core.functions import Budget
 from cvxpy_fpa.core.least_squares import fit_residual
 from cvxpy_fpa.core.method import Solver
-from cvxpy_fpa.core.model import Model, Solution
+from cvxpy_fpa.core.model import SET_TOLERANCE, Model, Solution
 from cvxpy_fpa.core.steps import Step
 from cvxpy_fpa.core.subproblem import Curvature, LocalModel
 
 Retract: TypeAlias = Callable[[Solution], Step | None]
+
+_WELL_WITHIN = 0.1  # share of a tolerance that a retraction uses, so that the judge agrees
+_ANCHOR_ATTEMPTS = 4  # each doubles the margins; by then a shorter step is the better cure
+_BALL_MARGIN = 1.5  # the measured curvature, with room for the anchor's own
+_CORRECTIONS = 40  # at a double root Newton's method only halves the error
+_CONTRACTION = 0.75  # so each correction may be this share of the last
+_LONGEST_CORRECTION = 2.0  # in lengths of the step; further off, the step was too long
+_WORTH_CORRECTING = 0.25  # share of a step's gain that slack in its active rows may waste
+_ROUNDING_MOVE = 1e-6  # relative length of a correction that is always allowed
 
 
 class MovingBalls:
@@ -45,7 +53,7 @@ class MovingBalls:
         scales = row_scales(model, local, u)
         tolerated = tolerances(model, constraints) * scales
         # Rows that are met to their own rounding are not worth another subproblem.
-        allowed = tolerated * (constraints.concave | constraints.held) * tuned.WELL_WITHIN
+        allowed = tolerated * (constraints.concave | constraints.held) * _WELL_WITHIN
         if (values <= allowed).all():
             return Step(solution, u)
         anchor = self._anchor(solution, u, allowed, model.subproblem.accuracy * scales)
@@ -58,8 +66,8 @@ class MovingBalls:
         local = solution.local
         margins = np.zeros(local.constraints.size)
         point, values, latest = u, local.constraints.values(u), solution
-        for attempt in range(tuned.ANCHOR_ATTEMPTS):
-            margins = np.maximum(margins, tuned.BALL_MARGIN * latest.row_errors(point))
+        for attempt in range(_ANCHOR_ATTEMPTS):
+            margins = np.maximum(margins, _BALL_MARGIN * latest.row_errors(point))
             wanted = np.maximum(margins, 2 * values + errors) * (2 if attempt else 1)
             margins = np.where(values > allowed, wanted, margins)
             tightened = self.model.solve(local, solution.curvature, solution.beta, margins)
@@ -117,7 +125,7 @@ class NewtonRetraction:
 
     def __call__(self, solution: Solution) -> Step | None:
         model, u = self.model, inside_domain(self.model, solution.point)
-        longest = np.sqrt(solution.squared_length) * tuned.LONGEST_CORRECTION
+        longest = np.sqrt(solution.squared_length) * _LONGEST_CORRECTION
         pressed = self._back_on_active_rows(solution, u)
         point = restore(model, pressed, solution.curvature.metric, longest, solution)
         if point is None:
@@ -130,7 +138,7 @@ class NewtonRetraction:
     def _without_overshoot(self, u: Point, point: Point) -> Point:
         """An interior-point method projects too far inside, so stop where the rows first hold."""
         model, constraints = self.model, self.model.constraints
-        if point is u or model.projection.accuracy <= tuned.ROUNDING or constraints.two_sided.any():
+        if point is u or model.projection.accuracy <= ROUNDING or constraints.two_sided.any():
             return point
         found = first_feasible(constraints, u, point, np.maximum(constraints.values(point), 0))
         return min(point, found[0], key=model.objective) if found else point
@@ -146,7 +154,7 @@ class NewtonRetraction:
         values = np.where(model.constraints.held, 0.0, model.constraints.values(u))
         promised = step.drop - step.second_order_term
         lost = -step.multipliers @ values
-        if not (values <= 0).all() or not lost > tuned.WORTH_CORRECTING * promised > step.noise:
+        if not (values <= 0).all() or not lost > _WORTH_CORRECTING * promised > step.noise:
             return u
         found = _correction(model, u, Curvature(step.curvature.metric), step)
         return inside_domain(model, found.point) if found else u
@@ -162,10 +170,10 @@ def restore(
     """
     strict, curvature = model.unrelaxed or model, Curvature(metric)
     allowed = tolerances(strict, strict.constraints)
-    aim = np.where(strict.constraints.held, allowed * tuned.WELL_WITHIN, tuned.NOISE * EPSILON / 4)
-    longest += tuned.ROUNDING_MOVE * np.sqrt(curvature.squared_length(model.scaling.sizes(x)))
+    aim = np.where(strict.constraints.held, allowed * _WELL_WITHIN, NOISE / 4)
+    longest += _ROUNDING_MOVE * np.sqrt(curvature.squared_length(model.scaling.sizes(x)))
     best, least = None, np.inf
-    for _ in range(tuned.CORRECTIONS):
+    for _ in range(_CORRECTIONS):
         violations = excess(strict, x)
         if (violations <= aim).all():
             return x
@@ -177,7 +185,7 @@ def restore(
         correction = _correction(strict, x, curvature, step)
         if correction is None or not (length := np.sqrt(correction.squared_length)) <= longest:
             break
-        x, longest = inside_domain(model, correction.point), tuned.CONTRACTION * length
+        x, longest = inside_domain(model, correction.point), _CONTRACTION * length
     return best
 
 
@@ -189,7 +197,7 @@ def _correction(
     # Kinks whose arguments are linearised anew would pull x along.
     same = step is not None and step.model is model and step.minimiser.kinks is None
     # A conic solver would spoil the last digits of a projection that is exact without it.
-    accurate = model.subproblem.accuracy <= max(model.projection.accuracy, tuned.ROUNDING)
+    accurate = model.subproblem.accuracy <= max(model.projection.accuracy, ROUNDING)
     prox = model.method.solver is Solver.PROX
     if step is None or not (same and accurate or prox):
         return model.flat.solve(local, curvature, 1.0, margins)
@@ -197,7 +205,7 @@ def _correction(
     slope, beta = step.local.slope + step.row_gradient + step.imbalance, step.beta
     if not prox:
         # The correction has no Hessian to hold back the rounding of the step's own.
-        slope[np.abs(slope) <= tuned.NOISE * step.curvature.rounding(x.z)] = 0.0
+        slope[np.abs(slope) <= NOISE / EPSILON * step.curvature.rounding(x.z)] = 0.0
         # The rows stay pressed on too. An active-set method would search for them again, and an
         # interior-point method backs away from any constraint that nothing presses against.
         slope = slope - step.multipliers @ local.jacobian
@@ -210,7 +218,7 @@ def _correction(
 def _room_for_error(model: Model, local: LocalModel) -> Array | float:
     """Return how far inside the violated inequalities an inexact solver has to aim."""
     constraints, x = local.constraints, local.center
-    if model.projection.accuracy <= tuned.ROUNDING:
+    if model.projection.accuracy <= ROUNDING:
         return 0.0
     strict = (constraints.values(x) > 0) & ~constraints.held & ~constraints.two_sided
     return strict * model.projection.accuracy * row_scales(model, local, x)
@@ -223,7 +231,7 @@ def project(model: Model, x: Point, metric: Array | None = None) -> Point | None
     flat = model.flat
     local = flat.linearise(x, Constraints([]))
     found = flat.solve(local, Curvature(model.scaling.metric if metric is None else metric), 1.0)
-    inside = found is not None and model.set_violation(found.point) <= tuned.SET_TOLERANCE
+    inside = found is not None and model.set_violation(found.point) <= SET_TOLERANCE
     return found.point if found and inside else None
 
 

@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.core import parameters as tuned
 
 NEAR_ZERO = 1e-3  # below this share of its unit, a coordinate is measured against the unit
-ROUNDING = 1e-13  # relative error of a computed point: a few hundred roundings
+POINT_ROUNDING = 1e-13  # relative error of a computed point: a few hundred roundings
 BEYOND_THE_DATA = 1e4  # in the data's longest length
+_FAR_BEYOND = 1e9  # the same, for a point that can only have run away
+LEAST_STRIDE = 0.1  # share of its unit that a coordinate at zero moves in one long step
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,15 +112,15 @@ class Scaling:
 
         Far beyond the data it is none: there a slope that is lost to rounding may gain much.
         """
-        return ROUNDING * (np.abs(self.offset(point)) <= BEYOND_THE_DATA * self.extent)
+        return POINT_ROUNDING * (np.abs(self.offset(point)) <= BEYOND_THE_DATA * self.extent)
 
     def strides(self, point: Point) -> Array:
         """Return how far each coordinate moves in a long step: its size, or a share of its unit."""
-        return np.maximum(np.abs(point.z), tuned.LEAST_STRIDE * self.units)
+        return np.maximum(np.abs(point.z), LEAST_STRIDE * self.units)
 
     def is_far_beyond_the_data(self, point: Point) -> bool:
         """Whether rounding, and not the model, is likely to hold a run up at such a point."""
-        return bool((np.abs(point.z) > 10 ** (tuned.HORIZON / 2) * self.longest_units).any())
+        return bool((np.abs(point.z) > _FAR_BEYOND * self.longest_units).any())
 
     def spread(self, point: Point) -> float:
         """Return the point's length in the metric, per coordinate."""

@@ -7,9 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxpy_fpa.arrays import Array, Point, norm
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import ONE
 from cvxpy_fpa.core.model import Model
+
+_LARGEST_BASIS = 1e7  # entries of the Lanczos vectors: 80 MB
+_ROUGH_AIM = 1e-3  # the residual for a descent that only prepares a start
+SADDLE_RADIUS = 1e-2  # how far a probe moves off a saddle, in the data's lengths
+_LANCZOS_STEPS = 60  # a rough eigenvector picks the basin; a path graph needs this many
 
 
 def leading_direction(model: Model, x: Point) -> Array | None:
@@ -29,7 +33,7 @@ def leading_direction(model: Model, x: Point) -> Array | None:
         return total / roots
 
     def of_smooth_terms(v: Array) -> Array:
-        step = tuned.SADDLE_RADIUS * scaling.length
+        step = SADDLE_RADIUS * scaling.length
         return (slope - model.linearised.pullback(Point(x.z + step * v / roots), ONE)) / roots
 
     vector = _lanczos(of_kinks if maps else of_smooth_terms, scaling.pattern, model)
@@ -41,7 +45,7 @@ def _lanczos(times: Callable[[Array], Array], start: Array, model: Model) -> Arr
 
     ARPACK would do, but it draws from a generator of its own, which no seed of ours reaches.
     """
-    steps = min(start.size, tuned.LANCZOS_STEPS, int(tuned.LARGEST_FACTOR / start.size) + 2)
+    steps = min(start.size, _LANCZOS_STEPS, int(_LARGEST_BASIS / start.size) + 2)
     basis, projected = np.zeros((steps + 1, start.size)), np.zeros((steps, steps))
     basis[0] = start / norm(start)
     for k in range(1, steps + 1):
@@ -52,7 +56,7 @@ def _lanczos(times: Callable[[Array], Array], start: Array, model: Model) -> Arr
         projected[k - 1, :k] = basis[:k] @ image
         image -= projected[k - 1, :k] @ basis[:k]
         values, vectors = np.linalg.eigh(projected[:k, :k])
-        if norm(image) * abs(vectors[-1, -1]) <= tuned.ROUGH_AIM * np.abs(values).max():
+        if norm(image) * abs(vectors[-1, -1]) <= _ROUGH_AIM * np.abs(values).max():
             break
         basis[k] = image / norm(image)
     return vectors[:, -1] @ basis[:k] if values[-1] > 0 else None

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.progress import progress
 from cvxpy_fpa.core.steps import Step
@@ -15,6 +14,12 @@ from cvxpy_fpa.core.subproblem import Curvature, LocalModel
 
 MOST_TRIALS = 60  # halving this often exhausts double precision
 AFTER_FAILURE = 1e-2  # a subproblem that fails is better conditioned with so much shorter a step
+_VANISHING = 1e-3  # below this share of its typical size, the objective suggests no step size
+RESOLUTION = 1e-10  # gradients that a relative move this small would cause are not resolved
+PAPER_SMALLEST_BETA = 1e-10  # where the paper ends a line search
+SUBPROBLEM_ATTEMPTS = 4  # a subproblem that fails is tried with shorter steps
+REGROWTH = 2.5  # the limit on growth rises by this factor with each step since a rejection
+SHARPEST_CUT = 0.1  # interpolation is not trusted further, as in any safeguarded line search
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,7 @@ class StepSize:
             size = model.variation(x)
             if curvature.metric is not model.scaling.metric:
                 size = curvature.dual_length(local.slope) * np.sqrt(reach)
-            elif size < tuned.NEAR_ORIGIN * model.typical_objective:
+            elif size < _VANISHING * model.typical_objective:
                 size = max(size, model.typical_near(x))
             self.beta = self.boldness * (reach or 1.0) / (size or model.typical_objective)
         return float(np.clip(self.beta, *self.rule.bounds))
@@ -100,7 +105,7 @@ class StepSize:
         if solution is None:
             # A shorter step is better conditioned.
             self._failures += 1
-            hopeless = self._failures >= tuned.SUBPROBLEM_ATTEMPTS
+            hopeless = self._failures >= SUBPROBLEM_ATTEMPTS
             self._trial = None if hopeless else beta * AFTER_FAILURE
             return False
 
@@ -111,13 +116,13 @@ class StepSize:
         idle = gain <= solution.noise
         # Degenerate multipliers make the noise look large, and must not excuse a visible rise.
         size = self.model.magnitude(solution.local.center) + self.model.typical_objective
-        forgiven = min(solution.noise, tuned.RESOLUTION * size) * (self._idle < rule.idle_steps)
+        forgiven = min(solution.noise, RESOLUTION * size) * (self._idle < rule.idle_steps)
         if gain >= required - forgiven and (forgiven or not idle):
             self._idle = self._idle + 1 if idle else 0
             limits = rule.recovered if self.rejected or self._failures else rule.accepted
             factor = limits[1] if idle else _best_factor(solution, gain, promised)
             # Growth that has just led to a rejection returns gradually.
-            self._growth_cap = 1.0 if self.rejected else self._growth_cap * tuned.REGROWTH
+            self._growth_cap = 1.0 if self.rejected else self._growth_cap * REGROWTH
             self.beta = beta * float(np.clip(min(factor, self._growth_cap), *limits))
             if limits[0] < limits[1]:
                 self.beta = min(self.beta, progress(solution).longest_beta)
@@ -141,4 +146,4 @@ def _best_factor(solution: Solution, gain: float, promised: float) -> float:
     # Where curvature or a constraint cut the step short, a smaller beta would have done the same.
     unhindered = max(solution.drop * solution.beta, solution.squared_length)
     effective = solution.squared_length / unhindered if unhindered else 1.0
-    return effective * max(0.5 / shortfall, tuned.SHARPEST_CUT)
+    return effective * max(0.5 / shortfall, SHARPEST_CUT)

@@ -8,9 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, minimize
 
-from cvxpy_fpa.arrays import Array, Matrix, dense
+from cvxpy_fpa.arrays import ROUNDING, Array, Matrix, dense
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core import parameters as tuned
+
+_EQUAL_EXCESS = 1e-6  # relative difference within which two violations tie
+_RELAXATION_STEPS = 100  # the relaxation only has to pick a basin
+_TABU_TENURE = 5  # least moves before one may be undone; the usual choice for binary quadratics
+_TABU_PATIENCE, _LONGEST_TABU = 5, 2000  # moves with no new best: for each coordinate, and in all
 
 
 class BinaryProgram(NamedTuple):
@@ -44,7 +48,7 @@ def _relaxed(program: BinaryProgram) -> Array:
         bend = program.hessian @ t
         return (program.slope + bend / 2) @ t / scale, (program.slope + bend) / scale
 
-    centre, options = np.full(program.slope.size, 0.5), {"maxiter": tuned.RELAXATION_STEPS}
+    centre, options = np.full(program.slope.size, 0.5), {"maxiter": _RELAXATION_STEPS}
     return minimize(
         with_gradient, centre, jac=True, method="L-BFGS-B", bounds=Bounds(0, 1), options=options
     ).x
@@ -55,11 +59,11 @@ def _search(program: BinaryProgram, start: Array, clock: Clock) -> Array:
     hessian, size = program.hessian, start.size
     signs, halves = 1 - 2 * start, hessian.diagonal() / 2
     gradient, room = program.slope + hessian @ start, program.room - program.rows @ start
-    resolution = tuned.ROUNDING * (np.abs(program.slope).sum() + np.abs(halves).sum())
+    resolution = ROUNDING * (np.abs(program.slope).sum() + np.abs(halves).sum())
     # Tenures that vary keep the search out of cycles.
-    shortest = min(size // 4, tuned.TABU_TENURE + size // 100)
+    shortest = min(size // 4, _TABU_TENURE + size // 100)
     tenures = np.random.default_rng(0).integers(shortest + 1, 2 * shortest + 3, size)
-    patience = min(tuned.TABU_PATIENCE * size, size**2 // 2 + 1, tuned.LONGEST_TABU)
+    patience = min(_TABU_PATIENCE * size, size**2 // 2 + 1, _LONGEST_TABU)
     free_from, best, above_best, move, improved = np.zeros(size), signs.copy(), 0.0, 0, 0
     while move - improved < patience and clock.elapsed() < clock.limit:
         changes = signs * gradient + halves
@@ -68,7 +72,7 @@ def _search(program: BinaryProgram, start: Array, clock: Clock) -> Array:
             # A flip that broke a row is followed by those that mend it, which makes a swap.
             excess = np.maximum(program.rows * signs - room[:, None], 0).sum(axis=0)
             excess[free_from > move] = np.inf
-            barred = excess > excess.min() * (1 + tuned.PROBE)
+            barred = excess > excess.min() * (1 + _EQUAL_EXCESS)
         k = int(np.where(barred, np.inf, changes).argmin())
         above_best += changes[k]
         gradient += signs[k] * (dense(hessian[[k]])[0] if sp.issparse(hessian) else hessian[k])

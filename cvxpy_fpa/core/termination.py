@@ -7,13 +7,15 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from cvxpy_fpa.arrays import Point
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.certificate import Certificate, Multipliers, certify
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.presets import Parts
 from cvxpy_fpa.core.progress import progress
 from cvxpy_fpa.core.steps import Ending, Settings, Step, Stop
 from cvxpy_fpa.core.unbounded import UnboundednessTest
+
+_NEARLY = 10  # the free estimate is this unsure of the residual
+_CRAWL = 1e-3  # a run that gains less than this share of the objective, for long, has stalled
 
 
 class Termination:
@@ -38,7 +40,7 @@ class Termination:
             solution, own = step.solution, step.solution.local.center is self.x
             distance = progress(solution).distance
             # The multipliers of a step from x may show that x was critical already.
-            near = self._is_near(distance, tuned.NEARLY * self.settings.aim) or self._is_idle(step)
+            near = self._is_near(distance, _NEARLY * self.settings.aim) or self._is_idle(step)
             if own and near and not self._holds_slater and (ending := self._settled(solution)):
                 return ending
             self.x, self.last, self.taken = step.point, step, self.taken + 1
@@ -101,7 +103,7 @@ class Termination:
         """Whether for a long time neither the residual has halved, nor the objective fallen."""
         since, residual, value = self._milestone
         now = self.model.objective(self.x)
-        if distance < residual / 2 or value - now > tuned.CRAWL * self.model.variation(self.x):
+        if distance < residual / 2 or value - now > _CRAWL * self.model.variation(self.x):
             self._milestone = (self.taken, min(distance, residual), now)
             return False
         return self.taken - since > self.parts.patience

@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.arrays import NEAR_OVERFLOW, ROUNDING, Array, Point
 from cvxpy_fpa.core.constraints import Constraints
 from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.steps import STALLED, Ending, Step, Stop
@@ -16,6 +15,13 @@ from cvxpy_fpa.core.steps import STALLED, Ending, Step, Stop
 SHALLOW = 1e-9  # a residual above this may be the slope of a ray
 SLIVER = 1e-3
 LONG_RUN = 100  # iterates that cost more than a conic solver's search for a ray
+_NEGLIGIBLE = 1e-6  # share of a move, or of the objective, that says nothing of a pole
+_AT_REST = 1e-3  # a coordinate that moves this share of the fastest is not part of the ray
+HORIZON = 18  # decades of growth that count as no bound: past any double's resolution of the data
+MILESTONE = 30.0  # growth after which the rays are tried again
+LINGERING = 20  # steps without such growth, far out, after which rounding is the obstacle
+RAY_ACCURACY = 1e-7  # relative violation along a ray that is nearly feasible
+POLE_DISTANCES, POLE_RATIO = (1e-13, 1e-11, 1e-9), 0.8  # a logarithm gains as much in each gap
 
 
 class UnboundednessTest:
@@ -35,7 +41,7 @@ class UnboundednessTest:
         self.move, self.steps = x.z - step.solution.local.center.z, self.steps + 1
         if self.steps == LONG_RUN and self.is_proven(True):
             return Ending(Stop.DIVERGED)
-        if model.objective(x) < -tuned.NEAR_OVERFLOW * max(model.typical_objective, 1.0):
+        if model.objective(x) < -NEAR_OVERFLOW * max(model.typical_objective, 1.0):
             stop = self._along_rays(x, always=True)
             detail = "the objective nears overflow, and may be unbounded"
             return (
@@ -43,9 +49,9 @@ class UnboundednessTest:
                 if stop
                 else Ending(Stop.COLLAPSED, np.inf, step.solution, detail, may_go_on=False)
             )
-        if _reach(model, x) < tuned.MILESTONE * _reach(model, self.milestones[-1]):
+        if _reach(model, x) < MILESTONE * _reach(model, self.milestones[-1]):
             self.lingered += 1
-            held_up = self.lingered == tuned.LINGERING and self._is_beyond_the_data(x)
+            held_up = self.lingered == LINGERING and self._is_beyond_the_data(x)
             return Ending(Stop.SEEMS_UNBOUNDED) if held_up and self._falls_to(x) else None
         self.milestones.append(x)
         self.lingered = 0
@@ -53,9 +59,9 @@ class UnboundednessTest:
         stop = self._along_rays(x)
         if stop is Stop.DIVERGED or self.is_proven(False):
             return Ending(Stop.DIVERGED)
-        if stop and decades > tuned.HORIZON / 2:
+        if stop and decades > HORIZON / 2:
             return Ending(stop)
-        if decades < tuned.HORIZON or not model.scaling.is_far_beyond_the_data(x):
+        if decades < HORIZON or not model.scaling.is_far_beyond_the_data(x):
             return None
         if _keeps_falling(model, self.milestones):
             return Ending(Stop.DIVERGED)
@@ -81,7 +87,7 @@ class UnboundednessTest:
         return replace(ending, detail="the iterates grow while the objective levels off")
 
     def _is_beyond_the_data(self, x: Point) -> bool:
-        return self._decades(x) > tuned.HORIZON / 2 and self.model.scaling.is_far_beyond_the_data(x)
+        return self._decades(x) > HORIZON / 2 and self.model.scaling.is_far_beyond_the_data(x)
 
     def _falls_to(self, x: Point) -> bool:
         return _keeps_falling(self.model, [*self.milestones, x])
@@ -96,7 +102,7 @@ class UnboundednessTest:
         for move in (self.move, x.z - self.milestones[0].z):
             # Coordinates that merely settle would leave their domain along the ray.
             relative = np.abs(move / self.model.scaling.units)
-            for direction in (move, move * (relative > tuned.NEAR_ORIGIN * relative.max())):
+            for direction in (move, move * (relative > _AT_REST * relative.max())):
                 verdict = follow_ray(self.model, x, direction) or verdict
                 if verdict is Stop.DIVERGED:
                     return verdict
@@ -107,19 +113,19 @@ def follow_ray(model: Model, x: Point, direction: Array) -> Stop | None:
     """Return a status if the objective falls without bound along a ray of feasible points."""
     length = max(_reach(model, x), model.scaling.longest)
     unit = direction * length / model.scaling.spread(Point(direction))
-    points = [x, *(Point(x.z + 10.0**k * unit) for k in range(0, tuned.HORIZON + 1, 3))]
+    points = [x, *(Point(x.z + 10.0**k * unit) for k in range(0, HORIZON + 1, 3))]
     if not (np.isfinite(unit).all() and _keeps_falling(model, points)):
         return None
     strict = model.unrelaxed or model
     here = np.abs(strict.constraints.violations(x))
     outside = max(map(model.set_violation, points[1:]))
     unchanged = all((np.abs(strict.constraints.violations(p)) <= here).all() for p in points)
-    if outside <= model.set_violation(x) * tuned.ROUNDING and unchanged:
+    if outside <= model.set_violation(x) * ROUNDING and unchanged:
         return Stop.DIVERGED
     # Slight violations must not be what makes the objective fall.
     first, last = model.objective(x), model.objective(points[-1])
-    steep = first - last >= 10.0 ** (tuned.HORIZON - 3) * model.magnitude(x)
-    nearly = steep and outside <= tuned.RAY_ACCURACY
+    steep = first - last >= 10.0 ** (HORIZON - 3) * model.magnitude(x)
+    nearly = steep and outside <= RAY_ACCURACY
     nearly = nearly and all(_nearly_meets(strict.constraints, point) for point in points[1:])
     return Stop.SEEMS_UNBOUNDED if nearly else None
 
@@ -127,7 +133,7 @@ def follow_ray(model: Model, x: Point, direction: Array) -> Stop | None:
 def _nearly_meets(constraints: Constraints, x: Point) -> bool:
     """Whether turning the ray by a tiny angle would meet the rows."""
     felt = np.nan_to_num(abs(constraints.whole_jacobian(x)) @ np.abs(x.z))
-    return bool((np.abs(constraints.violations(x)) <= tuned.RAY_ACCURACY * felt).all())
+    return bool((np.abs(constraints.violations(x)) <= RAY_ACCURACY * felt).all())
 
 
 def _reach(model: Model, x: Point) -> float:
@@ -160,8 +166,8 @@ def _at_a_pole(model: Model, x: Point, stalled: bool) -> bool:
         return True
     inward = model.interior.z - x.z
     if not stalled:
-        inward = inward * (np.abs(x.z) > tuned.PROBE * np.abs(inward))
-    near, far = np.diff([model.objective(Point(x.z + t * inward)) for t in tuned.POLE_DISTANCES])
+        inward = inward * (np.abs(x.z) > _NEGLIGIBLE * np.abs(inward))
+    near, far = np.diff([model.objective(Point(x.z + t * inward)) for t in POLE_DISTANCES])
     # An objective at zero has no terms of its own to tell its rounding by.
     size = model.magnitude(x) + abs(model.objective(Point(x.z + inward / 10)) - model.objective(x))
-    return bool(near > tuned.POLE_RATIO * far and near > tuned.PROBE * size and far > 0)
+    return bool(near > POLE_RATIO * far and near > _NEGLIGIBLE * size and far > 0)

@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 
 from cvxpy_fpa.arrays import Array, Point, norm
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import AffineMap, Function
 from cvxpy_fpa.core.scaling import Scaling
 
 IDLE = 1e4  # a limit this far beyond all other lengths in the data says nothing about the units
 FAR_TARGET = 1e2  # in typical lengths
 _LENGTHS = np.logspace(-14, 14, 29)
+_MOST_FUNCTIONS = 16  # enough votes on the typical length; each costs a bisection
+_DECADES = 32.0  # the range of lengths searched, either side of one
+_BALANCING_ROUNDS = 12  # each round takes the square root of what is left
 
 
 def diagonal_metric(maps: Sequence[AffineMap], size: int) -> Array:
     """Return weights, with median one, that even out the columns of these maps."""
     metric = np.zeros(size)
-    for inner in sorted(maps, key=lambda inner: -inner.size)[: tuned.MOST_FUNCTIONS]:
+    for inner in sorted(maps, key=lambda inner: -inner.size)[:_MOST_FUNCTIONS]:
         squares = inner.column_squares()
         if squares.any():
             metric += squares / np.median(squares[squares > 0])
@@ -36,12 +38,12 @@ def equilibrating_metric(maps: Sequence[AffineMap], size: int) -> Array:
     This is Curtis and Reid's least squares on logarithms, with each map as one row. A map whose
     columns are all equal, such as a plain variable, was written without a thought of units.
     """
-    largest = sorted(maps, key=lambda inner: -inner.size)[: 2 * tuned.MOST_FUNCTIONS]
+    largest = sorted(maps, key=lambda inner: -inner.size)[: 2 * _MOST_FUNCTIONS]
     squares = np.reshape([inner.column_squares() for inner in largest], (len(largest), size))
     squares = squares[[np.ptp(row[row > 0]) > 0 if row.any() else False for row in squares]]
     present, columns = squares > 0, np.zeros(size)
     logs = np.log(np.where(present, squares, 1.0))
-    for _ in range(tuned.BALANCING_ROUNDS if present.any() else 0):
+    for _ in range(_BALANCING_ROUNDS if present.any() else 0):
         rows = ((logs - columns) * present).sum(axis=1) / present.sum(axis=1)
         columns = ((logs - rows[:, None]) * present).sum(axis=0) / np.maximum(
             present.sum(axis=0), 1
@@ -67,13 +69,13 @@ def read_scaling(
     direction /= np.sqrt(metric)
     origin = Point(np.zeros(metric.size) if centre is None else centre)
     unit = Point(origin.z + direction)
-    inequalities = dict(constraints[: tuned.MOST_FUNCTIONS])
+    inequalities = dict(constraints[:_MOST_FUNCTIONS])
     maps = list(dict.fromkeys(inner for f in (*rivals, *inequalities) for inner in f.inner()))
     # In `square(x * y - c)` the constant lies deeper than the affine maps.
     nested = [rival for rival in rivals if not any(inner.offset.any() for inner in rival.inner())]
     lengths: list[float | None] = []
     ceilings: list[float | None] = []
-    for function in (*maps[: tuned.MOST_FUNCTIONS], *inequalities, *nested):
+    for function in (*maps[:_MOST_FUNCTIONS], *inequalities, *nested):
         start = function.value(origin)
         rows = np.isfinite(start) & (start**2 > 0)
         if (start == np.inf).any():
@@ -84,7 +86,7 @@ def read_scaling(
             rows &= ~(slack & (-start > IDLE**2 * usual))
             function.value(unit)
             # An affine function cannot overflow on the way, so any far target is found.
-            decades = tuned.DECADES * (8 if function.is_affine else 1)
+            decades = _DECADES * (8 if function.is_affine else 1)
             length = _outgrows(_growth(function, origin, unit, rows), norm(start[rows]), decades)
             (ceilings if slack[rows].all() else lengths).append(length)
     if not all(np.isfinite(rival.value(origin)[0]) for rival in rivals):

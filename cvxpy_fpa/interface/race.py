@@ -11,9 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_fpa.arrays import EPSILON, Array
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.steps import STALLED, Stop
 from cvxpy_fpa.interface.outcome import Outcome
+
+FIRST_HOP = 4  # the starts before this are all fresh, so that the best is worth perturbing
+_HOP_LAG, _LONGEST_LAG = 4, 16  # a hop skips one in four earlier starts, which may still be running
+TURN = 200  # iterates after which a start waits until the others have had theirs
+FAIR_TRIAL = 25  # iterates before a start may be dropped; most second-order runs are over by then
+_FORECAST = 4  # gain to come, in gains of the run's latter half; an error like k**-0.3 leaves this
+_SAME_START = 1e-9  # relative difference below which the earlier of two starts wins
 
 
 def teachers(number: int) -> int:
@@ -21,9 +27,9 @@ def teachers(number: int) -> int:
 
     It does not wait for those just before it, so that several can run at once.
     """
-    if number < tuned.FIRST_HOP or number % 2:
+    if number < FIRST_HOP or number % 2:
         return 0
-    return number - min(number // tuned.HOP_LAG, tuned.LONGEST_LAG)
+    return number - min(number // _HOP_LAG, _LONGEST_LAG)
 
 
 def in_order_of_readiness(total: int) -> Iterator[int]:
@@ -49,10 +55,10 @@ def bar(outcomes: Mapping[int, Outcome]) -> float:
 
 def trails(values: Sequence[float] | Array, level: float) -> bool:
     """Whether a descent would stay above the level, even with several times its recent gain."""
-    if len(values) < tuned.FAIR_TRIAL:
+    if len(values) < FAIR_TRIAL:
         return False
     recent = values[len(values) // 2] - values[-1]
-    return bool(values[-1] - tuned.FORECAST * recent > level)
+    return bool(values[-1] - _FORECAST * recent > level)
 
 
 def judged(outcome: Outcome, level: float, sign: int, since: int = 0) -> Outcome:
@@ -79,7 +85,7 @@ def winner(outcomes: Mapping[int, Outcome]) -> int:
         proofs = [k for k, o in outcomes.items() if o.stop is Stop.INFEASIBLE]
         return min(unbounded or feasible or proofs or outcomes)
     least, typical = min(values.values()), float(np.median(np.abs(list(values.values()))))
-    level = least + tuned.SAME_START * abs(least) + EPSILON * typical
+    level = least + _SAME_START * abs(least) + EPSILON * typical
     tied = [k for k, o in feasible.items() if values.get(k, o.value) <= level]
     return min(tied, key=lambda k: (feasible[k].stop is not Stop.CONVERGED, k))
 

@@ -13,7 +13,6 @@ import numpy as np
 from cvxpy_fpa.analysis import Analysis
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.steps import Stop
 from cvxpy_fpa.display.iterate import Iterate
 from cvxpy_fpa.errors import DataError, ModelError, OptionError, quote
@@ -134,7 +133,7 @@ class Starts:
         for number, turn in sorted(self._outcomes.items(), key=lambda pair: pair[1].value):
             if turn.stop is not Stop.PAUSED:
                 continue
-            self._outcomes[number] = turn = race.judged(turn, bar, self.sign, tuned.TURN)
+            self._outcomes[number] = turn = race.judged(turn, bar, self.sign, race.TURN)
             if turn.z is not None:
                 guess = Guess(self._given, number, paused_at=turn.z)
                 tasks.append(Task(guess, True, bar, turn.history))
@@ -186,7 +185,7 @@ class Starts:
     def _record(self, task: Task, outcome: Outcome | None) -> None:
         number = task.guess.number
         if outcome is not None and task.races:
-            outcome = race.judged(outcome, task.bar, self.sign, tuned.TURN if task.earlier else 0)
+            outcome = race.judged(outcome, task.bar, self.sign, race.TURN if task.earlier else 0)
         self._too_late |= outcome is None
         self._out_of_time |= outcome is None or outcome.stop is Stop.TIME_LIMIT
         if outcome is not None and (outcome.value < np.inf or not task.earlier):

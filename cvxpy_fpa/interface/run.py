@@ -15,7 +15,6 @@ from cvxpy_fpa.analysis.rows import Form
 from cvxpy_fpa.analysis.unboundedness import has_improving_ray, is_cheap_to_search
 from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.clock import Clock, OutOfTime
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core import presets
 from cvxpy_fpa.core.certificate import Multipliers, certify
 from cvxpy_fpa.core.descent import descend
@@ -34,6 +33,8 @@ from cvxpy_fpa.interface.outcome import History, Outcome
 from cvxpy_fpa.options import ESQM, FPA, Options
 
 START_GRACE = 1.0  # seconds past the time limit that a first feasible point is worth
+CANCELLED = 1e-3  # an objective whose terms cancel is judged at this share of their size
+ZERO_OBJECTIVE = 1e-4  # and one near zero at this share of its change over the point's length
 
 
 class Run:
@@ -125,8 +126,8 @@ class Run:
     def _for_comparison(self, result: Outcome, x: Point) -> Outcome:
         model = self.formulation.model
         with np.errstate(all="ignore"):
-            floor = tuned.ZERO_OBJECTIVE * model.typical_near(x)
-            size = max(abs(model.objective(x)), tuned.CANCELLED * model.magnitude(x), floor)
+            floor = ZERO_OBJECTIVE * model.typical_near(x)
+            size = max(abs(model.objective(x)), CANCELLED * model.magnitude(x), floor)
             leap = model.objective(self._escaped_from or x) - model.objective(x)
         resolution, leap = np.nan_to_num([self.settings.tol * size, leap], posinf=0.0)
         return replace(result, resolution=resolution, leap=leap)

@@ -18,11 +18,10 @@ import numpy as np
 from cvxpy_fpa.analysis import Analysis, analyse
 from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.steps import Ending, Step, Stop
+from cvxpy_fpa.interface import race
 from cvxpy_fpa.interface.guesses import Guess
 from cvxpy_fpa.interface.outcome import History, Outcome
-from cvxpy_fpa.interface.race import trails
 from cvxpy_fpa.interface.run import START_GRACE, Run
 from cvxpy_fpa.options import Options
 
@@ -52,10 +51,10 @@ class Task:
             for step in steps:
                 yield step
                 values.append(sign * run.history.last["objective"])
-                if self.races and trails(values, self.bar):
+                if self.races and race.trails(values, self.bar):
                     run.ending = Ending(Stop.DROPPED)
                     return
-                if self.races and len(values) == tuned.TURN < run.options.max_iter:
+                if self.races and len(values) == race.TURN < run.options.max_iter:
                     run.ending = Ending(Stop.PAUSED)
                     return
 

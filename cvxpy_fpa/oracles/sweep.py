@@ -18,10 +18,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix, Point, dense, scale_rows
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.oracles.compiler import Compiler, Term
 from cvxpy_fpa.oracles.function import Function
 from cvxpy_fpa.oracles.layout import Layout
+
+_KINK_FLOOR = 1e-10  # weights see a norm this share of its usual size, so sqrt(abs(x)) has one at 0
 
 
 class Tie(NamedTuple):
@@ -115,10 +116,8 @@ class Sweep:
     def __init__(self, lifting: Lifting, usual: Point) -> None:
         self.lifting = lifting
         values = np.nan_to_num(np.abs(lifting.values.value(usual)), posinf=0.0)
-        floors = tuned.KINK_FLOOR * lifting.largest_in_each(values)[: lifting.signs.size]
-        self._floors = np.where(
-            lifting.is_norm, np.where(floors > 0, floors, tuned.KINK_FLOOR), -np.inf
-        )
+        floors = _KINK_FLOOR * lifting.largest_in_each(values)[: lifting.signs.size]
+        self._floors = np.where(lifting.is_norm, np.where(floors > 0, floors, _KINK_FLOOR), -np.inf)
 
     def lifted(self, point: Point) -> Point:
         """Return the lifted point at which slopes are read."""

@@ -16,7 +16,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.arrays import Array, Matrix, Point, dense, stack_rows
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.constraints import Block, Constraints, Shape
 from cvxpy_fpa.core.functions import ONE, Zero
 from cvxpy_fpa.core.scaling import Scaling
@@ -33,6 +32,9 @@ from cvxpy_fpa.oracles import Function
 from cvxpy_fpa.oracles.sweep import Sweep, Swept
 from cvxpy_fpa.subproblem.cone_program import ConicParts, ConvexRows
 from cvxpy_fpa.subproblem.conic_path import RESCALE_AFTER, ConicSetup, ConicSubproblem
+
+_LIFTED_DAMPING = 1e-3  # an added coordinate's share of the proximal term; with no weight it drifts
+_SIZING_MOVE = 0.1  # share of a long step over which a held atom's size is measured
 
 
 class ProxLinearSubproblem:
@@ -155,10 +157,10 @@ class ProxLinearSubproblem:
     def _prepare(self, x: Point) -> None:
         """State the program anew if the added coordinates' sizes have drifted far."""
         scaling, values = self.scaling, self.lifting.values
-        move = tuned.SIZING_MOVE * scaling.strides(x) * scaling.pattern
+        move = _SIZING_MOVE * scaling.strides(x) * scaling.pattern
         here = values.value(x)
         changes = [np.abs(values.value(Point(x.z + side * move)) - here) for side in (1, -1)]
-        sizes = np.abs(here) + np.nan_to_num(np.fmin(*changes), posinf=0.0) / tuned.SIZING_MOVE
+        sizes = np.abs(here) + np.nan_to_num(np.fmin(*changes), posinf=0.0) / _SIZING_MOVE
         sizes = self.lifting.largest_in_each(sizes)
         sizes = np.where(sizes > 0, sizes, np.nan_to_num(self._sizes, nan=1.0))
         if (np.abs(np.log(sizes / self._sizes)) < np.log(RESCALE_AFTER)).all():
@@ -172,7 +174,7 @@ class ProxLinearSubproblem:
     def _lifted_curvature(self, curvature: Curvature) -> Curvature:
         width, hessian, rows = self.lifting.width, curvature.hessian, curvature.rows
         return Curvature(
-            np.append(curvature.metric, tuned.LIFTED_DAMPING * self._metric),
+            np.append(curvature.metric, _LIFTED_DAMPING * self._metric),
             None if hessian is None else _padded(hessian, (width, width)),
             None if rows is None else _padded(rows, (rows.shape[0], width)),
         )

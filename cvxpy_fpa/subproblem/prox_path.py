@@ -8,9 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_fpa.arrays import EPSILON, Array, Matrix, Point, ProxJacobian, dense, stack_rows
+from cvxpy_fpa.arrays import (
+    EPSILON,
+    ROUNDING,
+    Array,
+    Matrix,
+    Point,
+    ProxJacobian,
+    dense,
+    stack_rows,
+)
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks, SubproblemFailure
 from cvxpy_fpa.prox import ProxPlan
 from cvxpy_fpa.subproblem.multipliers import Dual, MultiplierNewton, Prox, Rows, solve_one_row
@@ -174,7 +182,7 @@ class ProxSubproblem:
         )
         dual = self._solve(self.prox, base - multiplier * step * row, step, others, 0)
         slack = np.sign(multiplier) * (rows.values[0] + row @ (dual.u - rows.center))
-        if slack < -tuned.ROUNDING * (np.abs(row) @ np.abs(dual.u)):
+        if slack < -ROUNDING * (np.abs(row) @ np.abs(dual.u)):
             return self._solve(self.prox, base, step, rows, 1), np.zeros(1)
         multipliers = np.append(multiplier, dual.multipliers)
         return dual._replace(multipliers=multipliers), np.array([max(slack, 0.0)])

@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.interface import race, tasks
+from cvxpy_fpa.interface.race import FAIR_TRIAL, FIRST_HOP
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RESTARTS = 4
@@ -122,7 +122,7 @@ def test_perturbing_the_best_point_finds_what_fresh_starts_miss():
     problem.solve(method="fpa_retract", restarts=40)
     table = problem.solver_stats.extra_stats["restarts"]
     hops, values = table["perturbed"], table["objective"]
-    assert not hops[: tuned.FIRST_HOP].any() and 10 < hops.sum() <= 20
+    assert not hops[:FIRST_HOP].any() and 10 < hops.sum() <= 20
     assert values[hops].mean() > values[1:][~hops[1:]].mean() + 4
 
 
@@ -143,12 +143,12 @@ def test_only_a_descent_that_has_levelled_off_trails():
     assert race.trails(1 + 1 / k, level=0.5)
     assert not race.trails(1 + 1 / k, level=1.001)
     assert not race.trails(k**-0.4, level=0.0)
-    assert not race.trails(np.ones(tuned.FAIR_TRIAL - 1), level=0.0)
+    assert not race.trails(np.ones(FAIR_TRIAL - 1), level=0.0)
 
 
 def test_starts_take_turns_and_those_that_trail_drop_out(monkeypatch):
-    monkeypatch.setattr(tuned, "TURN", 4)
-    monkeypatch.setattr(tuned, "FAIR_TRIAL", 4)
+    monkeypatch.setattr(race, "TURN", 4)
+    monkeypatch.setattr(race, "FAIR_TRIAL", 4)
     order = []
     series = result(many_peaks, restarts=8, callback=lambda it: order.append(it.start))
     assert set(series[1]["stop_reason"]) == {"converged", "dropped"}

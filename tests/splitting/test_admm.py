@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from cvxpy_fpa.prox.operators import GroupBalls, GroupNorms, Intervals, Kinked, Squared
 from cvxpy_fpa.subproblem.splitting.admm import ADMM
-from cvxpy_fpa.subproblem.splitting.program import Part, Quadratic, Separable, SplitProgram
+from cvxpy_fpa.subproblem.splitting.program import Part, Quadratic, SeparableQuadratic, SplitProgram
 
 N = 6
 RNG = np.random.default_rng(0)
@@ -28,7 +28,9 @@ def between(low, high, matrix=EYE):
 
 
 def admm_for(*parts, unit=1.0, cost=1.0):
-    return ADMM(SplitProgram(parts, Separable(ZERO, ZERO, ZERO, 0.0)), unit * ONES, cost, ZERO)
+    return ADMM(
+        SplitProgram(parts, SeparableQuadratic(ZERO, ZERO, ZERO, 0.0)), unit * ONES, cost, ZERO
+    )
 
 
 def pull(target=TARGET, curvature=1.0):

@@ -5,11 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from cvxpy_fpa.arrays import Point
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.accelerators.base import Acceleration, Proposals
 from cvxpy_fpa.core.model import Model
 from cvxpy_fpa.core.retraction import project, restore
 from cvxpy_fpa.core.steps import Step
+
+_SURPRISE = 1.1  # a step that beats its promise by this factor may go further
+_DOUBLINGS = 12  # three decades and a half for one step
+_BLOCKED = 1e-2  # squared share of a doubling that is left when constraints stop it
 
 
 class Extrapolation(Acceleration):
@@ -28,10 +31,10 @@ class Extrapolation(Acceleration):
         centre, metric = solution.local.center, solution.curvature.metric
         gain = model.objective(centre) - model.objective(x)
         promised = solution.drop - solution.second_order_term
-        if not gain > tuned.SURPRISE * promised + solution.noise + solution.minimiser.error:
+        if not gain > _SURPRISE * promised + solution.noise + solution.minimiser.error:
             return x
         best = x
-        for _ in range(tuned.DOUBLINGS):
+        for _ in range(_DOUBLINGS):
             length = solution.curvature.squared_length(best.z - centre.z)
             further = project(model, centre.towards(best, 2.0), metric)
             further = further and restore(model, further, metric, np.sqrt(length))
@@ -39,7 +42,7 @@ class Extrapolation(Acceleration):
                 break
             # Once the constraints stop the move, doubling it changes little.
             moved, best = solution.curvature.squared_length(further.z - best.z), further
-            if moved <= tuned.BLOCKED * length:
+            if moved <= _BLOCKED * length:
                 break
         if not model.objective(best) < model.objective(x) - solution.noise:
             return x

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxpy_fpa.core import parameters as tuned
-
 FAILURE_COST = 10  # first-order steps that a failed or idle Newton step counts for
+NEWTON_SOLVE = 30  # systems that a solve by Newton steps takes, if all goes well
+NEWTON_ALLOWANCE = 5.0  # work on a spell of Newton steps, per first-order step before it
+NEXT_LOOK, NEXT_SPELL = 1.3, 4  # growth of the run before the choice is looked at again
 
 
 class NewtonSchedule:
@@ -27,7 +28,7 @@ class NewtonSchedule:
 
     def __init__(self, system_cost: float, budget: float, tol: float) -> None:
         self.system_cost, self.tol = system_cost, tol
-        self.newton_after = tuned.NEWTON_SOLVE * system_cost
+        self.newton_after = NEWTON_SOLVE * system_cost
         self.budget = budget + (self.newton_after if system_cost < np.inf else 0)
         self.allowance = 0.0
         self._best_residuals: list[float] = []
@@ -47,13 +48,11 @@ class NewtonSchedule:
     def first_order_step(self, residual: float = np.inf) -> None:
         self._best_residuals.append(min([residual, *self._best_residuals[-1:]]))
         if self.steps >= self.newton_after:
-            if self._steps_to_go() > tuned.NEWTON_SOLVE * self.system_cost:
-                self.allowance = tuned.NEWTON_ALLOWANCE * self.steps
-            self.newton_after = self.steps * (
-                tuned.NEXT_SPELL if self.uses_newton else tuned.NEXT_LOOK
-            )
+            if self._steps_to_go() > NEWTON_SOLVE * self.system_cost:
+                self.allowance = NEWTON_ALLOWANCE * self.steps
+            self.newton_after = self.steps * (NEXT_SPELL if self.uses_newton else NEXT_LOOK)
         if self.steps >= self.budget and self._steps_to_go() < 2 * self.steps:
-            self.budget = tuned.NEXT_LOOK * self.steps
+            self.budget = NEXT_LOOK * self.steps
 
     def newton_step(self, systems: int) -> None:
         self.allowance -= max(systems, 1) * self.system_cost

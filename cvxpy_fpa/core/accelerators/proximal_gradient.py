@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Point
-from cvxpy_fpa.core import parameters as tuned
+from cvxpy_fpa.arrays import NEAR_OVERFLOW, Point
 from cvxpy_fpa.core.accelerators.backtracking import Backtracking
 from cvxpy_fpa.core.accelerators.base import Acceleration, Proposals
 from cvxpy_fpa.core.accelerators.continuation import Continuation
@@ -192,7 +191,7 @@ class ProximalGradient(Acceleration):
             if slater is None and not (columns.exact and reports):
                 self._majorants = model.constraints.shrunk_majorants(u, self._majorants)
             yield _Iteration(solution, columns.exact, final)
-            if final or not model.objective(u) > -tuned.NEAR_OVERFLOW:
+            if final or not model.objective(u) > -NEAR_OVERFLOW:
                 return
 
             # Momentum, with O'Donoghue and Candes's restart when it points uphill.

@@ -7,17 +7,26 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.functions import Product
 from cvxpy_fpa.core.method import Solver
 from cvxpy_fpa.core.model import Model, Solution
 from cvxpy_fpa.core.progress import Progress, progress
 from cvxpy_fpa.core.subproblem import LocalModel
 
+_LARGE_PRODUCT = 200_000  # entries from which skipping columns pays for copying them
+_FIRST_SHARE = 1 / 16  # of the columns: copying them costs about as much as one whole product
+_SPARSE_SUPPORT = 0.44  # a denser point leaves too little to skip
+_NEAR_SUPPORT = (1.4, 1.2, 1.1, 1.04)  # a column joins if a gradient this much larger brings it in
+_WORKING_SHARE = 0.36  # the share of the columns to fill with such candidates
+_SHORTEST_NARROW_RUN, _LONGEST_NARROW_RUN = 7, 40  # narrow steps between two exact ones
+_WARM_SUPPORT = 0.03  # a support that changes less than this was already right
+_JOINED_SUPPORT = 0.15  # once this many have joined, others would too
+_JOINED_CANDIDATES = (0.45, 0.8)  # but no fewer of the candidates than this, and no more
+
 
 def large_products(model: Model) -> list[Product]:
     """Return the products whose columns are worth skipping."""
-    large = [product for product in model.products if product.entries >= tuned.LARGE_PRODUCT]
+    large = [product for product in model.products if product.entries >= _LARGE_PRODUCT]
     return large if model.method.solver is Solver.PROX else []
 
 
@@ -38,7 +47,7 @@ class WorkingSet:
         self._columns: Array | None = None
         self._candidates = np.empty(0, dtype=int)
         self._most_joined = 0.0
-        self._run_length, self._steps_left = tuned.SHORTEST_NARROW_RUN, 0
+        self._run_length, self._steps_left = _SHORTEST_NARROW_RUN, 0
 
     @property
     def is_due(self) -> bool:
@@ -61,24 +70,24 @@ class WorkingSet:
         local, y = trial.local, trial.local.center
         held, moved = y.z != 0, trial.point.z != 0
         self.complete = True
-        if held.mean() > tuned.SPARSE_SUPPORT:
+        if held.mean() > _SPARSE_SUPPORT:
             return local
-        crowded = (held | moved).mean() > tuned.WORKING_SHARE
+        crowded = (held | moved).mean() > _WORKING_SHARE
         columns = self._strongest(trial, held) if crowded else self._nearest(trial, held | moved)
         if not sum(product.narrow(columns, y) for product in self.products):
             return local
         if self._columns is None:
-            complete = np.count_nonzero(held != moved) < tuned.WARM_SUPPORT * moved.sum()
-            length = tuned.LONGEST_NARROW_RUN if complete else 0
+            complete = np.count_nonzero(held != moved) < _WARM_SUPPORT * moved.sum()
+            length = _LONGEST_NARROW_RUN if complete else 0
         else:
             complete = not (moved & ~self._columns).any()
             length = 2 * self._run_length if complete else self._run_length // 2
-        self._run_length = min(max(length, tuned.SHORTEST_NARROW_RUN), tuned.LONGEST_NARROW_RUN)
+        self._run_length = min(max(length, _SHORTEST_NARROW_RUN), _LONGEST_NARROW_RUN)
         self._steps_left, self._columns = self._run_length + 1, columns
         self._candidates = np.flatnonzero(columns & ~held & ~moved)
         room = self._candidates.size
         self._most_joined = np.clip(
-            tuned.JOINED_SUPPORT * moved.sum(), *np.multiply(tuned.JOINED_CANDIDATES, room)
+            _JOINED_SUPPORT * moved.sum(), *np.multiply(_JOINED_CANDIDATES, room)
         )
         self.exact, self.complete = False, complete and not (moved & ~columns).any()
         if (moved & ~columns).any():
@@ -88,22 +97,22 @@ class WorkingSet:
     def _strongest(self, trial: Solution, held: Array) -> Array:
         """Let the support double, by the coordinates that the step moved furthest."""
         pull = np.where(held, 0.0, trial.curvature.metric * trial.point.z**2)
-        room = max(held.sum(), tuned.FIRST_SHARE * held.size)
-        room = int(min(room, tuned.SPARSE_SUPPORT * held.size - held.sum()))
+        room = max(held.sum(), _FIRST_SHARE * held.size)
+        room = int(min(room, _SPARSE_SUPPORT * held.size - held.sum()))
         return held | (pull > np.partition(pull, -room - 1)[-room - 1])
 
     def _nearest(self, trial: Solution, support: Array) -> Array:
         """Add the coordinates that a slightly larger gradient would move."""
         gradient, free = trial.local.slope + trial.row_gradient, trial.local.without_rows()
-        for factor in tuned.NEAR_SUPPORT:
+        for factor in _NEAR_SUPPORT:
             steeper = replace(free, slope=factor * gradient)
             near = self.model.solve(steeper, trial.curvature, trial.beta, 0.0)
             columns = support if near is None else support | (near.point.z != 0)
-            if columns.mean() <= tuned.WORKING_SHARE:
+            if columns.mean() <= _WORKING_SHARE:
                 break
         # A handful of columns saves no more time, and soon cannot follow a falling level.
         pull = gradient**2 / trial.curvature.metric
-        fewest = int(tuned.FIRST_SHARE * pull.size)
+        fewest = int(_FIRST_SHARE * pull.size)
         if columns.sum() < fewest:
             columns = columns | (pull > np.partition(pull, -fewest)[-fewest])
         return columns

@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Point, dense
+from cvxpy_fpa.arrays import ROUNDING, Array, Point, dense
 from cvxpy_fpa.core.subproblem import LocalModel, Slacks
 from cvxpy_fpa.prox.operators import Intervals
 from cvxpy_fpa.subproblem.splitting.program import Part, SeparableQuadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.stack import stored
 
-ROW_ROUNDING = 1e-12  # a row's relative error after thousands of operations
 EQUALITY_ALLOWANCE = 100  # times that for an equality, which no margin can tighten
 
 
@@ -80,4 +79,4 @@ class LinearisedRows:
         scales = constraints.magnitudes(local.center) + abs(local.jacobian) @ np.abs(u.z)
         scales += abs(self._loosening) @ np.abs(slacks)
         excess = np.where(constraints.equality, np.abs(values) / EQUALITY_ALLOWANCE, values)
-        return bool((excess <= ROW_ROUNDING * scales).all())
+        return bool((excess <= ROUNDING * scales).all())

@@ -7,11 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, Point
+from cvxpy_fpa.arrays import ROUNDING, Array, Point
 from cvxpy_fpa.core.functions import Budget
 from cvxpy_fpa.core.subproblem import LocalModel, SubproblemFailure
 from cvxpy_fpa.prox.operators import Ellipsoid
-from cvxpy_fpa.subproblem.splitting.linearised import ROW_ROUNDING
 from cvxpy_fpa.subproblem.splitting.program import SplitProgram
 
 
@@ -42,7 +41,7 @@ class HeldMajorants:
 
     def hold_at(self, u: Point, x: Array) -> bool:
         """Whether ``u`` is inside the majorants. The centre may miss them by rounding."""
-        tolerance = ROW_ROUNDING * (u is self.local.center)
+        tolerance = ROUNDING * (u is self.local.center)
         return all(
             majorant.value(u)[0] + margin <= tolerance * majorant.level
             for majorant, margin in zip(self._majorants, self._margins, strict=True)

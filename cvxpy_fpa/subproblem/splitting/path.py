@@ -10,10 +10,9 @@ import numpy as np
 
 from cvxpy_fpa.arrays import NOISE, Array, Point, norm
 from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core import parameters as tuned
 from cvxpy_fpa.core.certificate import IDLE, MOVE, typical_share, value_resolution
 from cvxpy_fpa.core.functions import ONE, Function
-from cvxpy_fpa.core.scaling import Scaling
+from cvxpy_fpa.core.scaling import NEAR_ZERO, Scaling
 from cvxpy_fpa.core.subproblem import (
     Curvature,
     LocalModel,
@@ -31,6 +30,22 @@ from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.recovery import Recovery
 
 PROBES = 4  # random signs that stand in for the absolute values of a matrix-free map
+_MARGIN_GROWTH = 1.5  # a set is tightened by this much more than the point lies outside it
+CHECK_EVERY = 10  # iterations between two looks at the error, which costs about two
+INEXACTNESS, ROUGHEST = 0.5, 3e-2  # error allowed, in shares of the decrease and of the objective
+STALE_AFTER = 15  # iterations beyond which the first share grows: a fresh linearisation gains more
+SPLITTING_TOLERANCE = 0.8  # share of the aim at which to stop; the certificate adds a little
+SPLITTING_VIOLATION = 1e-8  # relative distance from C, well within what the judge allows
+SPLITTING_PATIENCE = 2000  # iterations in which the error must halve, or as many as so far
+DIVERGED = 1e5  # of the lower bound over the data, and of the primal error over the dual: no point
+MARGIN_SHARE = 0.4  # of the allowed error, spent on tightening the sets
+POLISHING_AFTER = 0.5  # share of polishing's cost that ADMM gets first
+NEXT_POLISHING_DELAY = 4  # and so much longer after each that failed
+LAST_POLISHING = 30  # one that costs this many times ADMM's work is still tried before giving up
+CHEAP_POLISHING = 300  # polishing that costs fewer iterations opens the next subproblem too
+POLISHING_START = 1e-2  # relative gap from which polishing starts; nearer, it would jam
+# It goes this much further, to expose the zeros.
+POLISHING_TOLERANCE, POLISHING_ACCURACY = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -180,7 +195,7 @@ class _Solve:
         self.owner, self.engine, self.rows, self.proximal = owner, owner.engine, rows, proximal
         self.program, self.setup, self.admm = rows.program, owner.setup, owner.engine.admm
         self.local, self.first = rows.local, first
-        self._tolerance = tuned.SPLITTING_TOLERANCE * self.setup.tolerance
+        self._tolerance = SPLITTING_TOLERANCE * self.setup.tolerance
         self.centre = centre = rows.local.center
         self._padding = (0, self.program.stack.columns - centre.z.size)
         separable, origin = self.program.separable, np.zeros(self.program.stack.columns)
@@ -204,9 +219,9 @@ class _Solve:
             return self._result()
         if owner.polish_first and self._polished(admm.look()):
             return self._result()
-        while admm.count - since <= max(tuned.SPLITTING_PATIENCE, since):
+        while admm.count - since <= max(SPLITTING_PATIENCE, since):
             self.setup.clock.check()
-            now = admm.run(self.quadratic, tuned.CHECK_EVERY)
+            now = admm.run(self.quadratic, CHECK_EVERY)
             if not np.isfinite(now.x.sum() + now.y.sum()):
                 raise np.linalg.LinAlgError("its iterates are not finite")
             if self._is_enough(now) or (self._polishing_pays(now) and self._polished(now)):
@@ -217,7 +232,7 @@ class _Solve:
             if self._is_empty(primal_error):
                 raise SubproblemInfeasible("its multipliers diverge, as on an empty set")
             admm.review(now, primal_error / self._dual_error if self._dual_error > 0 else 1.0)
-        affordable = self._polishing_cost(now) <= tuned.LAST_POLISHING * admm.count * admm.cost
+        affordable = self._polishing_cost(now) <= LAST_POLISHING * admm.count * admm.cost
         if affordable and owner.polish_delay == 1 and self._polished(now):
             return self._result()
         self._is_enough(now, give_up=True)
@@ -226,8 +241,8 @@ class _Solve:
 
     def _is_empty(self, primal_error: float) -> bool:
         """Whether the multipliers have grown along a ray that raises the lower bound for free."""
-        huge = self._value > tuned.DIVERGED * self.engine.size
-        return self.before == np.inf and huge and primal_error > tuned.DIVERGED * self._dual_error
+        huge = self._value > DIVERGED * self.engine.size
+        return self.before == np.inf and huge and primal_error > DIVERGED * self._dual_error
 
     def _result(self) -> Minimiser:
         if self.best is None:
@@ -238,7 +253,7 @@ class _Solve:
         """Polish once the iterations since the last attempt have cost a share of it."""
         owner, admm = self.owner, self.admm
         cost = owner.polish_delay * self._polishing_cost(now)
-        return (admm.count - owner.polished_at) * admm.cost >= tuned.POLISHING_AFTER * cost
+        return (admm.count - owner.polished_at) * admm.cost >= POLISHING_AFTER * cost
 
     def _polishing_cost(self, now: Iterate) -> float:
         polishing, admm = self.engine.polishing, self.admm
@@ -249,8 +264,8 @@ class _Solve:
         if polishing is None:
             return False
         self._estimate(now)
-        target = tuned.POLISHING_ACCURACY * min(self.setup.tolerance, tuned.POLISHING_TOLERANCE)
-        gap = float(np.clip(self.error, tuned.POLISHING_START * self.size, self.size))
+        target = POLISHING_ACCURACY * min(self.setup.tolerance, POLISHING_TOLERANCE)
+        gap = float(np.clip(self.error, POLISHING_START * self.size, self.size))
         found = polishing(self.quadratic, now, admm.weights, gap, target * self.size)
         enough = False
         if found is not None and np.isfinite(found[0].sum() + found[1].sum()):
@@ -259,8 +274,8 @@ class _Solve:
             enough = self._is_enough(admm.look())
         if not enough:
             admm.restart(now.x, now.y, now.z)
-            owner.polish_delay *= tuned.NEXT_POLISHING_DELAY
-        cheap = self._polishing_cost(now) <= tuned.CHEAP_POLISHING * admm.cost
+            owner.polish_delay *= NEXT_POLISHING_DELAY
+        cheap = self._polishing_cost(now) <= CHEAP_POLISHING * admm.cost
         owner.polished_at, owner.polish_first = admm.count, enough and cheap
         return enough
 
@@ -273,7 +288,7 @@ class _Solve:
         return float((self.local.slope + self.proximal * move / 2) @ move)
 
     def _is_feasible(self, u: Point, x: Array) -> bool:
-        inside = self.setup.set_violation(u) <= tuned.SPLITTING_VIOLATION
+        inside = self.setup.set_violation(u) <= SPLITTING_VIOLATION
         return inside and self.rows.hold_at(u, x)
 
     def _estimate(self, now: Iterate) -> float:
@@ -342,7 +357,7 @@ class _Solve:
         """
         units, residual = self.engine.units, np.abs(self._gradient + slope)
         offset = x - np.pad(self.setup.scaling.probes[0].z, self._padding)
-        share = max(norm(offset / units) / np.sqrt(x.size), tuned.NEAR_ORIGIN)
+        share = max(norm(offset / units) / np.sqrt(x.size), NEAR_ZERO)
         reach = MOVE * np.maximum(np.abs(x), share * units)
         move = np.fmin(reach, residual / (2 * self.program.separable.curvature))
         return float(residual @ move) + self._margin_cost
@@ -358,10 +373,10 @@ class _Solve:
         decrease = self.before - value
         if decrease == np.inf and not self.first:
             decrease = float(self.proximal @ (u[: self.proximal.size] - self.centre.z) ** 2) / 2
-        staleness = max(1.0, (self.admm.count - self._began_at) / tuned.STALE_AFTER)
+        staleness = max(1.0, (self.admm.count - self._began_at) / STALE_AFTER)
         # An objective on its way to zero has no size of its own to measure with.
-        size = max(self.size, tuned.ROUGHEST * staleness * min(decrease, self.engine.size))
-        share = min(tuned.INEXACTNESS * staleness * decrease, tuned.ROUGHEST * size)
+        size = max(self.size, ROUGHEST * staleness * min(decrease, self.engine.size))
+        share = min(INEXACTNESS * staleness * decrease, ROUGHEST * size)
         return max(self._tolerance * self.size, share)
 
     def _is_centre_enough(self, now: Iterate, give_up: bool = False) -> bool:
@@ -430,12 +445,12 @@ class _Solve:
         image = self.program.image(x)
         for k, (function, rows, _) in enumerate(self.program.blocks):
             if function.is_set:
-                self.admm.margins[k] += tuned.BALL_MARGIN * function.excess(image[rows])
+                self.admm.margins[k] += _MARGIN_GROWTH * function.excess(image[rows])
 
     def _limit_margins(self, now: Iterate, allowed: float) -> None:
         """Keep what the margins cost to a share of the error that is allowed."""
         margins, blocks = self.admm.margins, self.program.blocks
         for k in np.flatnonzero(margins):
             price = blocks[k].function.price(now.y[blocks[k].rows]) * np.count_nonzero(margins)
-            if price * margins[k] > tuned.MARGIN_SHARE * allowed:
-                margins[k] = tuned.MARGIN_SHARE * allowed / price
+            if price * margins[k] > MARGIN_SHARE * allowed:
+                margins[k] = MARGIN_SHARE * allowed / price

@@ -8,13 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxpy_fpa.arrays import EPSILON, Array
+from cvxpy_fpa.arrays import NOISE, Array
 from cvxpy_fpa.linalg import iterative_least_squares
 from cvxpy_fpa.prox.operators import GroupNorms, Intervals, Kinked
 from cvxpy_fpa.subproblem.splitting.admm import Iterate
 from cvxpy_fpa.subproblem.splitting.program import SplitProgram
 
-RESIDUAL_ROUNDING = 16 * EPSILON  # a smaller relative residual of the equalities is left alone
 LSQR_TOLERANCE, LSQR_STEPS = 1e-12, 100  # for a larger one: the aim, and the most steps
 
 
@@ -90,7 +89,7 @@ class Recovery:
             return x
         residual = scales * (z - stack.forward(x) - self.program.offset)
         size, length = np.abs(x / self.units).max(), np.linalg.norm(residual)
-        if length <= RESIDUAL_ROUNDING * size:
+        if length <= NOISE * size:
             return x
         move, steps = iterative_least_squares(
             lambda d: scales * stack.forward(units * d),
