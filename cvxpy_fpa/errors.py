@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import cvxpy as cp
 from cvxpy.error import DCPError, ParameterError, SolverError
 
-from cvxpy_fpa.formulas import formula
+from cvxpy_fpa.expressions.formulas import formula
 
 _LIBRARIES = {"contextlib", "cvxpy", "cvxpy_fpa", "dccp", "functools", "numpy", "scipy"}
 

@@ -14,11 +14,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa import compat
-from cvxpy_fpa.arrays import unwrapped
-from cvxpy_fpa.compat_reductions import is_solver, refusal_of
-from cvxpy_fpa.core.steps import Settings
+from cvxpy_fpa.compat import internals
+from cvxpy_fpa.compat.reductions import is_solver, refusal_of
 from cvxpy_fpa.errors import OptionError
+from cvxpy_fpa.numerics.arrays import unwrapped
+from cvxpy_fpa.solver.steps import Settings
 
 FPA, ESQM = "fpa_retract", "esqm_ls"
 SMALL_MODEL = 1000  # unknowns up to which one more digit than tol costs next to nothing
@@ -182,7 +182,7 @@ def read_options(given: Mapping[str, Any], method: str) -> Options:
     if options.gp and options.qcp:
         raise OptionError("At most one of gp and qcp can be True.")
     if options.solver == "CLARABEL" and options.solver_opts:
-        compat.check_clarabel_options(options.solver_opts)
+        internals.check_clarabel_options(options.solver_opts)
     return replace(options, accelerate=False) if method == ESQM else options
 
 

@@ -22,7 +22,8 @@ from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import lsqr, splu
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa import compat, options
+from cvxpy_fpa import options
+from cvxpy_fpa.compat import internals
 from cvxpy_fpa.subproblem import backends, other_solvers
 
 C = np.array([1.0, -2, 2])
@@ -73,7 +74,7 @@ ATOMS = {
 @pytest.mark.parametrize("name", ATOMS)
 def test_a_copied_atom_keeps_its_settings(name):
     atom = ATOMS[name](cp.Variable((2, 3), value=np.arange(1.0, 7).reshape(2, 3)))
-    copy = compat.with_args(atom, [cp.Constant(arg.value) for arg in atom.args])
+    copy = internals.with_args(atom, [cp.Constant(arg.value) for arg in atom.args])
     assert copy.shape == atom.shape
     np.testing.assert_allclose(copy.value, atom.value)
 
@@ -95,7 +96,7 @@ CONES = {
 def test_a_copied_constraint_is_the_same_set_with_its_own_id(name):
     x = cp.Variable(4)
     constraint = CONES[name](x)
-    copy = compat.constraint_like(constraint, list(constraint.args))
+    copy = internals.constraint_like(constraint, list(constraint.args))
     assert type(copy) is type(constraint) and copy.id != constraint.id
     values = [cp.Problem(cp.Minimize(cp.norm2(x - 1)), [c]).solve() for c in (constraint, copy)]
     assert values[0] == pytest.approx(values[1])
@@ -108,7 +109,7 @@ def test_rows_inserted_into_a_cone_form_solve_like_cvxpy(name):
     cost, own = cp.sum_squares(x) + x[0] * x.size + cp.norm1(x), [CONES[name](x)]
     added = [x[3] == 3.5, -x[1] <= 2.5]
     cp.Problem(cp.Minimize(cost), own + added).solve(solver=cp.CLARABEL)
-    form = compat.ConeForm(x, cost, own)
+    form = internals.ConeForm(x, cost, own)
     rows, seam = np.zeros((2, form.cost.size)), form.zero_rows
     rows[[0, 1], form.columns[[3, 1]]] = 1, -1
     matrix = sp.csc_array(np.insert(form.matrix.toarray(), seam, rows, axis=0))
@@ -133,7 +134,7 @@ def test_rows_inserted_into_a_cone_form_solve_like_cvxpy(name):
     ],
 )
 def test_clarabel_statuses_through_an_empty_form(bounds, settings, status):
-    form = compat.ConeForm(cp.Variable(1), None, [])
+    form = internals.ConeForm(cp.Variable(1), None, [])
     matrix = sp.csc_array([[1.0], [-1.0]][: len(bounds)])
     result = form.solve(
         form.hessian.tocsc(), np.ones(1), matrix, 1.0 * np.array(bounds), 0, settings
@@ -146,7 +147,7 @@ def test_clarabel_knows_our_settings():
     ours = [backends.TIGHT, *backends.CAUTIOUS]
     ours += [{"direct_solve_method": name, "time_limit": np.inf} for name in ("qdldl", "auto")]
     for settings in ours:
-        compat.check_clarabel_options(settings)
+        internals.check_clarabel_options(settings)
         cp.Problem(cp.Minimize(cp.norm2(cp.Variable(3) - C))).solve(solver=cp.CLARABEL, **settings)
 
 
@@ -156,7 +157,7 @@ def test_clarabel_knows_our_settings():
 def test_other_solvers_are_driven_through_their_chain(solver):
     x, settings = cp.Variable(3), other_solvers.TIGHT_OPTIONS[solver]
     row = x <= 0
-    problem = compat.quiet_problem(cp.Minimize(cp.sum_squares(x - C)), [row])
+    problem = internals.quiet_problem(cp.Minimize(cp.sum_squares(x - C)), [row])
     data, chain, inverse = problem.get_problem_data(solver, solver_opts=settings)
     result = chain.invert(chain.solve_via_data(problem, data, solver_opts=dict(settings)), inverse)
     assert result.status == cp.OPTIMAL and x.value is None
@@ -166,8 +167,8 @@ def test_other_solvers_are_driven_through_their_chain(solver):
 
 def test_reserved_ids_are_not_handed_out():
     taken = cp.Variable().id + 1000
-    compat.reserve_ids([SimpleNamespace(id=taken)])
-    compat.reserve_ids([SimpleNamespace(id=1)])
+    internals.reserve_ids([SimpleNamespace(id=taken)])
+    internals.reserve_ids([SimpleNamespace(id=1)])
     assert min(cp.Variable().id, cp.Parameter().id, (cp.Variable() >= 0).id) > taken
 
 
@@ -188,7 +189,7 @@ def test_every_imported_package_is_declared():
 def test_a_quiet_problem_is_an_ordinary_one():
     x = cp.Variable(3)
     parts = cp.Maximize(C @ x), [cp.norm2(x) <= cp.Parameter(value=1)]
-    quiet, plain = compat.quiet_problem(*parts), cp.Problem(*parts)
+    quiet, plain = internals.quiet_problem(*parts), cp.Problem(*parts)
     assert vars(quiet).keys() == vars(plain).keys()
     assert (quiet.variables(), quiet.parameters()) == (plain.variables(), plain.parameters())
     assert quiet.size_metrics.num_scalar_variables == 3
@@ -200,13 +201,15 @@ def test_store_result_sets_what_a_solve_sets():
     problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= C])
     problem.variables()  # fills a cache
     before, stats = set(vars(problem)), SolverStats("ours", 1.0, 2.0, 3, {"a": 4})
-    compat.store_result(problem, cp.USER_LIMIT, 1.0, {x: C}, {problem.constraints[0].id: -C}, stats)
+    internals.store_result(
+        problem, cp.USER_LIMIT, 1.0, {x: C}, {problem.constraints[0].id: -C}, stats
+    )
     assert set(vars(problem)) == before
     assert (problem.status, problem.value, problem.solver_stats) == (cp.USER_LIMIT, 1.0, stats)
     assert (stats.solve_time, problem.compilation_time, stats.num_iters) == (1.0, 2.0, 3)
     np.testing.assert_array_equal([x.value, -problem.constraints[0].dual_value], [C, C])
     np.testing.assert_array_equal(problem.solution.primal_vars[x.id], C)
-    compat.store_result(problem, cp.INFEASIBLE, np.inf, {}, {}, stats)
+    internals.store_result(problem, cp.INFEASIBLE, np.inf, {}, {}, stats)
     assert x.value is None and problem.constraints[0].dual_value is None
 
 
@@ -214,43 +217,43 @@ def test_store_result_sets_what_a_solve_sets():
 @pytest.mark.parametrize("attributes", [{}, {"diag": True}, {"sparsity": ([0, 1], [0, 1])}])
 def test_stored_values_are_read_saved_and_restored(attributes):
     x, value = cp.Variable((2, 2), **attributes), np.diag([1.0, 2])
-    assert compat.stored_value(x) is None
+    assert internals.stored_value(x) is None
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - value)))
     problem.solve(method="fpa_retract")
-    restore = compat.saved_values([x])
-    compat.store_result(problem, cp.INFEASIBLE, np.inf, {}, {}, problem.solver_stats)
-    assert compat.stored_value(x) is None
+    restore = internals.saved_values([x])
+    internals.store_result(problem, cp.INFEASIBLE, np.inf, {}, {}, problem.solver_stats)
+    assert internals.stored_value(x) is None
     restore()
-    np.testing.assert_allclose(compat.stored_value(x), value, atol=1e-5)
+    np.testing.assert_allclose(internals.stored_value(x), value, atol=1e-5)
 
 
 def test_an_atoms_own_slopes_are_transposed_jacobians_in_fortran_order():
     values = np.array([[1.0, 2], [4, 8]])
     atom = cp.log(cp.Variable((2, 2)))
     np.testing.assert_allclose(
-        compat.own_slopes(atom, [values])[0].diagonal(), 1 / values.T.ravel()
+        internals.own_slopes(atom, [values])[0].diagonal(), 1 / values.T.ravel()
     )
-    assert compat.own_slopes(atom, [-values]) == [None]
+    assert internals.own_slopes(atom, [-values]) == [None]
 
 
 def test_conic_forms_are_listed_by_class():
     x = cp.Variable(2)
-    assert all(map(compat.has_conic_form, [cp.huber(x), cp.abs(x), cp.norm(x), cp.sum(x)]))
-    assert not any(map(compat.has_conic_form, [cp.nlp.sin(x), cp.ceil(x)]))
+    assert all(map(internals.has_conic_form, [cp.huber(x), cp.abs(x), cp.norm(x), cp.sum(x)]))
+    assert not any(map(internals.has_conic_form, [cp.nlp.sin(x), cp.ceil(x)]))
 
 
 def test_the_operator_cone_becomes_semidefinite_constraints():
     Z = cp.Variable((2, 2), symmetric=True)
     args = [cp.Constant(np.diag([1.0, 2])), cp.Constant(np.diag([3.0, 1])), Z]
-    cones = compat.operator_entropy_cones(cp.OpRelEntrConeQuad(*args, 3, 3), args)
+    cones = internals.operator_entropy_cones(cp.OpRelEntrConeQuad(*args, 3, 3), args)
     least = cp.Problem(cp.Minimize(cp.trace(Z)), cones).solve(solver=cp.CLARABEL)
     assert least == pytest.approx(np.log(4 / 3), abs=1e-5)
 
 
 def test_an_atoms_own_domain_leaves_out_its_arguments():
     atom = cp.log(cp.sqrt(cp.Variable()))
-    assert (len(compat.own_domain(atom)), len(atom.domain)) == (1, 2)
-    assert compat.own_domain(cp.exp(atom)) == []
+    assert (len(internals.own_domain(atom)), len(atom.domain)) == (1, 2)
+    assert internals.own_domain(cp.exp(atom)) == []
 
 
 def test_own_atoms_fit_cvxpys_hooks():

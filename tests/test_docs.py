@@ -10,8 +10,8 @@ import matplotlib
 import pytest
 
 import cvxpy_fpa as fpa
+from cvxpy_fpa.derivatives import support
 from cvxpy_fpa.options import Options
-from cvxpy_fpa.oracles import support
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

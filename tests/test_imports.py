@@ -28,10 +28,10 @@ def test_layers_form_no_cycle():
     assert list(TopologicalSorter(graph).static_order())[-1] == "__init__"
 
 
-def test_the_core_knows_only_arrays():
-    used = {name for file in (PACKAGE / "core").glob("*.py") for name in imports(file)}
+def test_the_solver_knows_only_arrays():
+    used = {name for file in (PACKAGE / "solver").rglob("*.py") for name in imports(file)}
     own = {name.split(".")[1] for name in used if name.startswith("cvxpy_fpa.")}
-    assert own == {"core", "arrays", "clock", "linalg"}
+    assert own == {"solver", "numerics"}
     assert "cvxpy" not in {name.split(".")[0] for name in used}
 
 

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from numpy.testing import assert_allclose
 
-from cvxpy_fpa import linalg
+from cvxpy_fpa.numerics import linalg
 
 FORMS = pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 

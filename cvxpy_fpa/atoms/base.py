@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 
-from cvxpy_fpa.arrays import Array, doubles
-from cvxpy_fpa.compat import refuse_complex_canonicalisation
+from cvxpy_fpa.compat.internals import refuse_complex_canonicalisation
 from cvxpy_fpa.errors import DataError, ModelError, UnsetParameterError, quote
+from cvxpy_fpa.numerics.arrays import Array, doubles
 
 
 class OwnAtom(Atom):

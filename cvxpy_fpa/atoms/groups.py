@@ -9,9 +9,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, unwrapped
 from cvxpy_fpa.atoms.base import as_expression
 from cvxpy_fpa.errors import DataError, quote
+from cvxpy_fpa.numerics.arrays import Array, unwrapped
 
 
 def group_norm(x: Any, groups: Any, weights: Any = None) -> cp.Expression:

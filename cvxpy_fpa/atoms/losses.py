@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import EPSILON, Array, doubles
 from cvxpy_fpa.atoms.base import SeparableAtom, as_expression, current_value, setting
 from cvxpy_fpa.errors import DataError
+from cvxpy_fpa.numerics.arrays import EPSILON, Array, doubles
 
 ShapeFunction: TypeAlias = Callable[[Array], Array]
 

@@ -10,11 +10,11 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 
-from cvxpy_fpa.arrays import Array, doubles, unwrapped
 from cvxpy_fpa.atoms.base import as_expression
 from cvxpy_fpa.atoms.sources import Source, source_of
-from cvxpy_fpa.compat import refuse_complex_canonicalisation
+from cvxpy_fpa.compat.internals import refuse_complex_canonicalisation
 from cvxpy_fpa.errors import DataError, ModelError, quote
+from cvxpy_fpa.numerics.arrays import Array, doubles, unwrapped
 
 # Of the dot test, relative to its terms. Single precision leaves about 1e-7 per operation.
 ADJOINT_TOLERANCE = 1e-4

@@ -11,9 +11,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, doubles, unwrapped
 from cvxpy_fpa.atoms.base import SeparableAtom, as_expression, setting
 from cvxpy_fpa.errors import DataError, quote
+from cvxpy_fpa.numerics.arrays import Array, doubles, unwrapped
 
 
 def l1_minus_l2(x: Any, mu: Any = 1.0, weights: Any = None) -> cp.Expression:

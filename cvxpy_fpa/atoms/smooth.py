@@ -8,9 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, doubles
 from cvxpy_fpa.atoms.base import OwnAtom, as_expression
 from cvxpy_fpa.errors import DataError, quote
+from cvxpy_fpa.numerics.arrays import Array, doubles
 
 
 def smooth_function(

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, doubles
 from cvxpy_fpa.errors import DataError
+from cvxpy_fpa.numerics.arrays import Array, doubles
 
 # An imaginary part below this share of a result is rounding, as after an FFT and its inverse.
 IMAGINARY_ROUNDING = 1e-5

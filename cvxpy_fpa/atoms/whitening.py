@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.atoms.base import OwnAtom
+from cvxpy_fpa.numerics.arrays import Array
 
 
 class Whitened(OwnAtom):

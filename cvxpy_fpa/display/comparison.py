@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import dense
 from cvxpy_fpa.display import rendering
 from cvxpy_fpa.display.plain_dccp import prepare_dccp
 from cvxpy_fpa.display.trial import Values, is_complete, present_values, trial
 from cvxpy_fpa.errors import FPAError, OptionError, quote
+from cvxpy_fpa.numerics.arrays import dense
 from cvxpy_fpa.options import ESQM, FPA, read_options
 
 DCCP = "dccp"

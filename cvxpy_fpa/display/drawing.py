@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, norm
 from cvxpy_fpa.display.iterate import Iterate
 from cvxpy_fpa.display.plane import TINY, Plane, on_grid
 from cvxpy_fpa.display.window import is_to_scale, window_around
+from cvxpy_fpa.numerics.arrays import Array, norm
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_fpa import kinds
-from cvxpy_fpa.analysis import Analysis, Item, Path, Role
-from cvxpy_fpa.analysis.parts import weight_per_entry
-from cvxpy_fpa.analysis.spellings import exponent, is_sum_of_squares
-from cvxpy_fpa.arrays import Array, Point
+from cvxpy_fpa.derivatives import Compiler, Function
+from cvxpy_fpa.expressions import kinds
+from cvxpy_fpa.frontend import Analysis, Item, Path, Role
+from cvxpy_fpa.frontend.parts import weight_per_entry
+from cvxpy_fpa.frontend.spellings import exponent, is_sum_of_squares
+from cvxpy_fpa.numerics.arrays import Array, Point
 from cvxpy_fpa.options import ESQM
-from cvxpy_fpa.oracles import Compiler, Function
 
 _NONCONVEX = (Role.LOSS, Role.DIFFERENCE, Role.SMOOTH)
 

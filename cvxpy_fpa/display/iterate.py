@@ -9,10 +9,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.analysis.duals import as_written
-from cvxpy_fpa.analysis.formulation import Formulation
-from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.core.steps import Step
+from cvxpy_fpa.frontend.duals import as_written
+from cvxpy_fpa.frontend.formulation import Formulation
+from cvxpy_fpa.numerics.arrays import Array, Point
+from cvxpy_fpa.solver.steps import Step
 
 
 class Iterate:

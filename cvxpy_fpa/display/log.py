@@ -7,10 +7,10 @@ import sys
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.display.iterate import Iterate
 from cvxpy_fpa.display.rendering import WIDTH
 from cvxpy_fpa.display.report import Report
+from cvxpy_fpa.numerics.arrays import Array
 
 LONGEST_SILENCE = 2.0  # seconds between two rows
 BAR = 30

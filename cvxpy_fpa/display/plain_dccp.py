@@ -9,9 +9,9 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxpy_fpa.analysis import analyse
 from cvxpy_fpa.display.terms import Weighted, linear_terms, weighted
 from cvxpy_fpa.errors import ModelError, quote
+from cvxpy_fpa.frontend import analyse
 
 LIFTED_PENALTY = 2.0  # below 1, the lifted variable makes dccp's first subproblems unbounded
 

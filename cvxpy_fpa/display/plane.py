@@ -9,12 +9,12 @@ import cvxpy as cp
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from cvxpy_fpa.analysis import analyse
-from cvxpy_fpa.analysis.membership import Membership
-from cvxpy_fpa.analysis.roles import normal_form
-from cvxpy_fpa.arrays import Array, Point
 from cvxpy_fpa.errors import DataError
-from cvxpy_fpa.formulas import formula
+from cvxpy_fpa.expressions.formulas import formula
+from cvxpy_fpa.frontend import analyse
+from cvxpy_fpa.frontend.membership import Membership
+from cvxpy_fpa.frontend.roles import normal_form
+from cvxpy_fpa.numerics.arrays import Array, Point
 
 TINY = np.finfo(float).tiny
 

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.analysis import analyse
-from cvxpy_fpa.arrays import norm
 from cvxpy_fpa.display.drawing import Course, draw
 from cvxpy_fpa.display.iterate import Iterate
 from cvxpy_fpa.display.plane import Plane
 from cvxpy_fpa.display.replay import holds_solution, recall
 from cvxpy_fpa.display.trial import Values, is_complete, present_values, trial
 from cvxpy_fpa.errors import DataError, MissingExtraError, OptionError, require_problem
+from cvxpy_fpa.frontend import analyse
+from cvxpy_fpa.numerics.arrays import norm
 from cvxpy_fpa.options import FPA, checked_method
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.arrays import dense
 from cvxpy_fpa.display.trial import Values, is_complete, present_values
+from cvxpy_fpa.numerics.arrays import dense
 
 _NOT_REPLAYED = ("callback", "executor", "restarts", "time_limit", "verbose", "solver_verbose")
 _LAST: WeakKeyDictionary[cp.Problem, tuple[Values, dict[str, Any]]] = WeakKeyDictionary()

@@ -11,16 +11,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa import compat
-from cvxpy_fpa.analysis import Analysis, Item, Role, analyse
-from cvxpy_fpa.analysis.domains import hidden_domains
-from cvxpy_fpa.analysis.grammars import read_problem
-from cvxpy_fpa.analysis.plan import make_plan
+from cvxpy_fpa.compat import internals
 from cvxpy_fpa.display import rendering
 from cvxpy_fpa.display.guarantee import find_guarantee
 from cvxpy_fpa.display.terms import linear_terms, sum_text, weighted
 from cvxpy_fpa.errors import DataError, ModelError, breakdowns_explained, require_problem
-from cvxpy_fpa.formulas import formula
+from cvxpy_fpa.expressions.formulas import formula
+from cvxpy_fpa.frontend import Analysis, Item, Role, analyse
+from cvxpy_fpa.frontend.domains import hidden_domains
+from cvxpy_fpa.frontend.grammars import read_problem
+from cvxpy_fpa.frontend.plan import make_plan
 from cvxpy_fpa.options import FPA, Options, checked_method, read_options
 
 MOST_ROWS = 12  # with more constraints, each role shows only its first two
@@ -185,7 +185,7 @@ def _stand_in_values(problem: cp.Problem) -> Iterator[bool]:
     unset = [
         p
         for p in problem.parameters()
-        if not isinstance(p, cp.CallbackParam) and compat.stored_value(p) is None
+        if not isinstance(p, cp.CallbackParam) and internals.stored_value(p) is None
     ]
     rng = np.random.default_rng(0)
     try:

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.analysis.parts import weight_per_entry
-from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.formulas import constant_text, formula
-from cvxpy_fpa.oracles import Function, Layout, Term
+from cvxpy_fpa.derivatives import Function, Layout, Term
+from cvxpy_fpa.expressions.formulas import constant_text, formula
+from cvxpy_fpa.frontend.parts import weight_per_entry
+from cvxpy_fpa.numerics.arrays import Array, Point
 
 MOST_TERMS = 6
 

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 
 import cvxpy as cp
 
-from cvxpy_fpa import compat
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.compat import internals
 from cvxpy_fpa.errors import require_problem
+from cvxpy_fpa.numerics.arrays import Array
 
 Values = Mapping[cp.Variable, Array | None]
 
@@ -18,7 +18,7 @@ Values = Mapping[cp.Variable, Array | None]
 def trial(problem: cp.Problem, start: Values) -> Iterator[cp.Problem]:
     """Yield a twin of the problem, set to a start. The values and duals are put back afterwards."""
     duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
-    restore = compat.saved_values(problem.variables() + duals)
+    restore = internals.saved_values(problem.variables() + duals)
     try:
         for variable, value in start.items():
             variable.save_value(None if value is None else value.copy())
@@ -29,7 +29,7 @@ def trial(problem: cp.Problem, start: Values) -> Iterator[cp.Problem]:
 
 def present_values(problem: cp.Problem) -> Values:
     require_problem(problem)
-    return {variable: compat.stored_value(variable) for variable in problem.variables()}
+    return {variable: internals.stored_value(variable) for variable in problem.variables()}
 
 
 def is_complete(values: Values) -> bool:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.display.plane import Plane, Survey
+from cvxpy_fpa.numerics.arrays import Array
 
 COARSE = 31  # grid points a side, in the search for a window
 FARTHEST = 4  # how far to look for the set, in sizes of the points

@@ -10,10 +10,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa import compat
-from cvxpy_fpa.analysis.grammars import LogSpace
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.compat import internals
 from cvxpy_fpa.display.iterate import Iterate
+from cvxpy_fpa.frontend.grammars import LogSpace
+from cvxpy_fpa.numerics.arrays import Array
 
 
 class GeometricIterate(Iterate):
@@ -65,7 +65,7 @@ def leave_log_space(problem: cp.Problem, space: LogSpace) -> None:
     for table in extra.keys() & {"history", "restarts"}:
         extra[table] = extra[table] | {"objective": _exp(extra[table]["objective"])}
     stats = replace(stats, extra_stats=extra)
-    compat.store_result(problem, solved.status, float(value), values, duals, stats)
+    internals.store_result(problem, solved.status, float(value), values, duals, stats)
 
 
 def _exp(value: Any) -> Any:

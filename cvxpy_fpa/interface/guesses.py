@@ -9,15 +9,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa import compat
-from cvxpy_fpa.analysis import Analysis
-from cvxpy_fpa.analysis.formulation import Formulation
-from cvxpy_fpa.arrays import Array, Point, dense
 from cvxpy_fpa.atoms import SmoothFunction
-from cvxpy_fpa.core.model import Model
+from cvxpy_fpa.compat import internals
+from cvxpy_fpa.compat.trees import walk
 from cvxpy_fpa.errors import DataError
+from cvxpy_fpa.frontend import Analysis
+from cvxpy_fpa.frontend.formulation import Formulation
+from cvxpy_fpa.numerics.arrays import Array, Point, dense
+from cvxpy_fpa.solver.model import Model
 from cvxpy_fpa.subproblem.quadratic_path import QuadraticSubproblem
-from cvxpy_fpa.trees import walk
 
 JITTER = 0.03  # share of a coordinate's unit by which a guess avoids a symmetric point
 RELAXED_JITTER = 0.003  # the same around the relaxation's optimum, whose shape should survive
@@ -52,7 +52,7 @@ class Guess:
     @classmethod
     def from_variables(cls, analysis: Analysis, warm_start: bool) -> Guess:
         layout = analysis.layout
-        values = {v: compat.stored_value(v) for v in layout.variables if warm_start}
+        values = {v: internals.stored_value(v) for v in layout.variables if warm_start}
         values = {variable: value for variable, value in values.items() if value is not None}
         given, packed = np.full(layout.size, np.nan), layout.pack(values)
         for variable in values:

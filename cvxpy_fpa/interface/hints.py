@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_fpa.analysis import Analysis
-from cvxpy_fpa.arrays import Array, Point, norm
+from cvxpy_fpa.frontend import Analysis
 from cvxpy_fpa.interface.guesses import Guess
+from cvxpy_fpa.numerics.arrays import Array, Point, norm
 
 FARTHEST_PREDICTION = 3.0  # in multiples of the Parameters' last change
 LARGEST_PARAMETER = 100_000

@@ -8,17 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_fpa.analysis.formulation import Formulation
-from cvxpy_fpa.analysis.infeasibility import prove_infeasible
-from cvxpy_fpa.analysis.plan import whole_plan
-from cvxpy_fpa.arrays import Point
-from cvxpy_fpa.core.accelerators.proximal_gradient import (
+from cvxpy_fpa.errors import OptionError, SolveError
+from cvxpy_fpa.frontend.formulation import Formulation
+from cvxpy_fpa.frontend.infeasibility import prove_infeasible
+from cvxpy_fpa.frontend.plan import whole_plan
+from cvxpy_fpa.interface.guesses import Guess
+from cvxpy_fpa.interface.hints import Hints
+from cvxpy_fpa.numerics.arrays import Point
+from cvxpy_fpa.solver.accelerators.proximal_gradient import (
     UNREPORTED_STEPS,
     ProximalGradient,
     starts_infeasible,
 )
-from cvxpy_fpa.core.feasibility import is_feasible, is_interior, meets_rows
-from cvxpy_fpa.core.initial_point import (
+from cvxpy_fpa.solver.escapes.jumps import has_isolated_roots
+from cvxpy_fpa.solver.feasibility import is_feasible, is_interior, meets_rows
+from cvxpy_fpa.solver.initial_point import (
     NoStart,
     direct_start,
     enter_domain,
@@ -26,17 +30,13 @@ from cvxpy_fpa.core.initial_point import (
     find_start,
     on_its_side,
 )
-from cvxpy_fpa.core.jumps import has_isolated_roots
-from cvxpy_fpa.core.method import Hessian, Solver
-from cvxpy_fpa.core.model import Model
-from cvxpy_fpa.core.presets import default_step_size
-from cvxpy_fpa.core.relaxation import relaxed_guess
-from cvxpy_fpa.core.restoration import penalty_path
-from cvxpy_fpa.core.steps import Settings, Start
-from cvxpy_fpa.core.subproblem import SubproblemInfeasible
-from cvxpy_fpa.errors import OptionError, SolveError
-from cvxpy_fpa.interface.guesses import Guess
-from cvxpy_fpa.interface.hints import Hints
+from cvxpy_fpa.solver.method import Hessian, Solver
+from cvxpy_fpa.solver.model import Model
+from cvxpy_fpa.solver.presets import default_step_size
+from cvxpy_fpa.solver.relaxation import relaxed_guess
+from cvxpy_fpa.solver.restoration import penalty_path
+from cvxpy_fpa.solver.steps import Settings, Start
+from cvxpy_fpa.solver.subproblem import SubproblemInfeasible
 
 
 class Initialisation:

@@ -11,23 +11,23 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.analysis import Analysis
-from cvxpy_fpa.analysis.domains import hidden_domain_warnings
-from cvxpy_fpa.analysis.grammars import LogSpace, read_problem
-from cvxpy_fpa.clock import Clock, OutOfTime, watching
-from cvxpy_fpa.core.steps import Stop
 from cvxpy_fpa.display.heartbeat import Heartbeat
 from cvxpy_fpa.display.iterate import Iterate
 from cvxpy_fpa.display.log import Log
 from cvxpy_fpa.display.replay import remember
 from cvxpy_fpa.display.report import Report
 from cvxpy_fpa.errors import breakdowns_explained
+from cvxpy_fpa.frontend import Analysis
+from cvxpy_fpa.frontend.domains import hidden_domain_warnings
+from cvxpy_fpa.frontend.grammars import LogSpace, read_problem
 from cvxpy_fpa.interface.geometric import GeometricIterate, leave_log_space
 from cvxpy_fpa.interface.outcome import History, Outcome
 from cvxpy_fpa.interface.restarts import Starts
 from cvxpy_fpa.interface.run import START_GRACE
 from cvxpy_fpa.interface.write_back import warning_for, write_back
+from cvxpy_fpa.numerics.clock import Clock, OutOfTime, watching
 from cvxpy_fpa.options import ESQM, FPA, Options, by_name, checked_method, read_options
+from cvxpy_fpa.solver.steps import Stop
 
 CITATION = """@misc{zhang_retraction,
   author = {Zhang, Yongle and Li, Guoyin and Pong, Ting Kei and Xu, Shiqi},

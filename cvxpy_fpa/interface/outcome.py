@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, norm
-from cvxpy_fpa.core.progress import progress
-from cvxpy_fpa.core.steps import Step, Stop
+from cvxpy_fpa.numerics.arrays import Array, norm
+from cvxpy_fpa.solver.progress import progress
+from cvxpy_fpa.solver.steps import Step, Stop
 
 COLUMNS = ("k", "objective", "violation", "kkt_residual", "step", "beta", "tau", "time")
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_fpa.arrays import EPSILON, Array
-from cvxpy_fpa.core.steps import STALLED, Stop
 from cvxpy_fpa.interface.outcome import Outcome
+from cvxpy_fpa.numerics.arrays import EPSILON, Array
+from cvxpy_fpa.solver.steps import STALLED, Stop
 
 FIRST_HOP = 4  # the starts before this are all fresh, so that the best is worth perturbing
 _HOP_LAG, _LONGEST_LAG = 4, 16  # a hop skips one in four earlier starts, which may still be running

@@ -10,18 +10,18 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.analysis import Analysis
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core.steps import Stop
 from cvxpy_fpa.display.iterate import Iterate
 from cvxpy_fpa.errors import DataError, ModelError, OptionError, quote
+from cvxpy_fpa.frontend import Analysis
 from cvxpy_fpa.interface import race
 from cvxpy_fpa.interface.guesses import Guess
 from cvxpy_fpa.interface.outcome import Outcome
 from cvxpy_fpa.interface.run import Run
 from cvxpy_fpa.interface.tasks import Job, Task, Workers
+from cvxpy_fpa.numerics.arrays import Array
+from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.options import FPA, Options
+from cvxpy_fpa.solver.steps import Stop
 
 _DECISIVE = (Stop.INFEASIBLE, Stop.DIVERGED)
 

@@ -7,30 +7,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_fpa.analysis import Analysis, Role
-from cvxpy_fpa.analysis.formulation import Formulation
-from cvxpy_fpa.analysis.infeasibility import is_plainly_empty
-from cvxpy_fpa.analysis.plan import check_size, make_plan
-from cvxpy_fpa.analysis.rows import Form
-from cvxpy_fpa.analysis.unboundedness import has_improving_ray, is_cheap_to_search
-from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.clock import Clock, OutOfTime
-from cvxpy_fpa.core import presets
-from cvxpy_fpa.core.certificate import Multipliers, certify
-from cvxpy_fpa.core.descent import descend
-from cvxpy_fpa.core.esqm import esqm, feasible_near
-from cvxpy_fpa.core.fpa import fpa
-from cvxpy_fpa.core.initial_point import NoStart
-from cvxpy_fpa.core.model import Model, Solution
-from cvxpy_fpa.core.presets import Start
-from cvxpy_fpa.core.steps import STALLED, Ending, Step, Steps, Stop
-from cvxpy_fpa.core.unbounded import UnboundednessTest
 from cvxpy_fpa.errors import OptionError
+from cvxpy_fpa.frontend import Analysis, Role
+from cvxpy_fpa.frontend.formulation import Formulation
+from cvxpy_fpa.frontend.infeasibility import is_plainly_empty
+from cvxpy_fpa.frontend.plan import check_size, make_plan
+from cvxpy_fpa.frontend.rows import Form
+from cvxpy_fpa.frontend.unboundedness import has_improving_ray, is_cheap_to_search
 from cvxpy_fpa.interface.guesses import Guess, checked_slater
 from cvxpy_fpa.interface.hints import Hints
 from cvxpy_fpa.interface.initialisation import Initialisation
 from cvxpy_fpa.interface.outcome import History, Outcome
+from cvxpy_fpa.numerics.arrays import Array, Point
+from cvxpy_fpa.numerics.clock import Clock, OutOfTime
 from cvxpy_fpa.options import ESQM, FPA, Options
+from cvxpy_fpa.solver import presets
+from cvxpy_fpa.solver.certificate import Multipliers, certify
+from cvxpy_fpa.solver.descent import descend
+from cvxpy_fpa.solver.esqm import esqm, feasible_near
+from cvxpy_fpa.solver.fpa import fpa
+from cvxpy_fpa.solver.initial_point import NoStart
+from cvxpy_fpa.solver.model import Model, Solution
+from cvxpy_fpa.solver.presets import Start
+from cvxpy_fpa.solver.steps import STALLED, Ending, Step, Steps, Stop
+from cvxpy_fpa.solver.unbounded import UnboundednessTest
 
 START_GRACE = 1.0  # seconds past the time limit that a first feasible point is worth
 CANCELLED = 1e-3  # an objective whose terms cancel is judged at this share of their size

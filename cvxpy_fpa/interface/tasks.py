@@ -15,15 +15,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa.analysis import Analysis, analyse
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core.steps import Ending, Step, Stop
+from cvxpy_fpa.frontend import Analysis, analyse
 from cvxpy_fpa.interface import race
 from cvxpy_fpa.interface.guesses import Guess
 from cvxpy_fpa.interface.outcome import History, Outcome
 from cvxpy_fpa.interface.run import START_GRACE, Run
+from cvxpy_fpa.numerics.arrays import Array
+from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.options import Options
+from cvxpy_fpa.solver.steps import Ending, Step, Stop
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.problems.problem import SolverStats
 
-from cvxpy_fpa import compat
-from cvxpy_fpa.analysis import Analysis
-from cvxpy_fpa.analysis.duals import as_written
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.core.steps import Stop
+from cvxpy_fpa.compat import internals
+from cvxpy_fpa.frontend import Analysis
+from cvxpy_fpa.frontend.duals import as_written
 from cvxpy_fpa.interface.outcome import Outcome
+from cvxpy_fpa.numerics.arrays import Array
+from cvxpy_fpa.solver.steps import Stop
 
 _LIMITS = (Stop.MAX_ITER, Stop.TIME_LIMIT, Stop.CALLBACK, Stop.INTERRUPTED, Stop.PAUSED)
 _STATUSES = {
@@ -89,7 +89,7 @@ def write_back(
         method.upper(), elapsed - outcome.setup_time, outcome.setup_time, iterations, extra
     )
     sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-    compat.store_result(problem, status, sign * float(value), values, duals, stats)
+    internals.store_result(problem, status, sign * float(value), values, duals, stats)
 
 
 def _by_constraint(analysis: Analysis, flat: dict[int, Array]) -> dict[int, Any]:

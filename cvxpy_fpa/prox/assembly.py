@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, depth_first_order
 
-from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import quote
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.indexing import least_per_key, run_starts, runs_by_length
 from cvxpy_fpa.prox.links import Link, Side
 from cvxpy_fpa.prox.operators import (

@@ -11,11 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import xlogy
 
-from cvxpy_fpa import dcp, kinds
-from cvxpy_fpa.arrays import Array, dense
+from cvxpy_fpa.compat import dcp
+from cvxpy_fpa.derivatives import Term
+from cvxpy_fpa.derivatives.forms import Form, add, concatenate
 from cvxpy_fpa.errors import quote
-from cvxpy_fpa.oracles import Term
-from cvxpy_fpa.oracles.forms import Form, add, concatenate
+from cvxpy_fpa.expressions import kinds
+from cvxpy_fpa.numerics.arrays import Array, dense
 from cvxpy_fpa.prox.indexing import members, on_argument, origins, runs_by_length
 from cvxpy_fpa.prox.operators import (
     GroupNorms,

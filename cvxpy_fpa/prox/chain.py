@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, ProxJacobian
 from cvxpy_fpa.errors import quote
+from cvxpy_fpa.numerics.arrays import Array, ProxJacobian
 from cvxpy_fpa.prox import assembly
 from cvxpy_fpa.prox.links import Link
 from cvxpy_fpa.prox.operators.base import same

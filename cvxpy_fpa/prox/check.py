@@ -8,13 +8,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa import compat
-from cvxpy_fpa.arrays import Array, Point
+from cvxpy_fpa.compat import internals
+from cvxpy_fpa.compat.trees import one_sided
+from cvxpy_fpa.derivatives import Compiler, Layout
 from cvxpy_fpa.errors import DataError, ModelError, OptionError, SolveError, quote
-from cvxpy_fpa.oracles import Compiler, Layout
+from cvxpy_fpa.numerics.arrays import Array, Point
 from cvxpy_fpa.prox.pieces import NoProx, SetConstraint
 from cvxpy_fpa.prox.plan import match_prox
-from cvxpy_fpa.trees import one_sided
 
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
@@ -42,7 +42,9 @@ class ProxComparison:
             *(v >> 0 for v in variables if v.attributes["PSD"]),
             *(v << 0 for v in variables if v.attributes["NSD"]),
         ]
-        compat.reserve_ids([*variables, *constraints, *(p for e in parts for p in e.parameters())])
+        internals.reserve_ids(
+            [*variables, *constraints, *(p for e in parts for p in e.parameters())]
+        )
         self.layout = Layout(variables)
         compiler = Compiler(self.layout)
         split = compiler.split(expression)

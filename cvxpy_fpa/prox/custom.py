@@ -11,9 +11,9 @@ import numpy as np
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.derivatives import Term
 from cvxpy_fpa.errors import OptionError, quote
-from cvxpy_fpa.oracles import Term
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.catalogue import magnitudes
 from cvxpy_fpa.prox.indexing import members
 from cvxpy_fpa.prox.operators import Routine

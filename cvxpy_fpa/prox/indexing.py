@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.oracles import Term
-from cvxpy_fpa.oracles.forms import numbered
+from cvxpy_fpa.derivatives import Term
+from cvxpy_fpa.derivatives.forms import numbered
+from cvxpy_fpa.numerics.arrays import Array
 
 
 def members(atom: Any, entries: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_fpa.arrays import EPSILON, Array
+from cvxpy_fpa.numerics.arrays import EPSILON, Array
 from cvxpy_fpa.prox.operators import Embedded, Proximable
 
 

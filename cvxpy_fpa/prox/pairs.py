@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import quote
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.links import Link
 from cvxpy_fpa.prox.operators import Embedded, Layers, Radial, SortedSum, Spectral, TotalVariation
 from cvxpy_fpa.prox.operators.base import same

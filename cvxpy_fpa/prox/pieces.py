@@ -12,8 +12,8 @@ from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import FPAError
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.links import Link
 
 

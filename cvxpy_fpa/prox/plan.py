@@ -10,10 +10,10 @@ from typing import cast
 
 import numpy as np
 
-from cvxpy_fpa import dcp
-from cvxpy_fpa.arrays import Array, ProxJacobian
-from cvxpy_fpa.clock import checkpoint
-from cvxpy_fpa.oracles import Compiler, Term
+from cvxpy_fpa.compat import dcp
+from cvxpy_fpa.derivatives import Compiler, Term
+from cvxpy_fpa.numerics.arrays import Array, ProxJacobian
+from cvxpy_fpa.numerics.clock import checkpoint
 from cvxpy_fpa.prox.chain import Chain, coupling_links
 from cvxpy_fpa.prox.operators import Kinked, Layers
 from cvxpy_fpa.prox.pieces import (

@@ -12,11 +12,12 @@ from typing import Any, NamedTuple, TypeAlias
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa import dcp, kinds
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.compat import dcp
+from cvxpy_fpa.derivatives import Compiler, Term
+from cvxpy_fpa.derivatives.forms import Form, add, concatenate
 from cvxpy_fpa.errors import quote
-from cvxpy_fpa.oracles import Compiler, Term
-from cvxpy_fpa.oracles.forms import Form, add, concatenate
+from cvxpy_fpa.expressions import kinds
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.catalogue import unregistered
 from cvxpy_fpa.prox.indexing import Positions, has_repeats, least_per_key, members, merged, origins
 from cvxpy_fpa.prox.operators import Intervals, Proximable, SecondOrderCones, Spectral

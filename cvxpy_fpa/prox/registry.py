@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.oracles import Term
-from cvxpy_fpa.oracles.forms import Form
+from cvxpy_fpa.derivatives import Term
+from cvxpy_fpa.derivatives.forms import Form
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.operators import Proximable
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.oracles import Term
+from cvxpy_fpa.derivatives import Term
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.pieces import ConstantTable, KinkTable, NormTable, Piece, pick
 from cvxpy_fpa.prox.plan import ProxPlan
 from cvxpy_fpa.prox.selections import tabulate

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.derivatives import Function, Term
+from cvxpy_fpa.derivatives.forms import ENTRY_MASK, Form, concatenate, unflatten
 from cvxpy_fpa.errors import quote
-from cvxpy_fpa.oracles import Function, Term
-from cvxpy_fpa.oracles.forms import ENTRY_MASK, Form, concatenate, unflatten
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.catalogue import unregistered
 from cvxpy_fpa.prox.indexing import run_starts, runs_by_length
 from cvxpy_fpa.prox.links import Link, Side

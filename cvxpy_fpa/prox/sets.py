@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cvxpy_fpa import dcp
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.oracles import Compiler, Term
-from cvxpy_fpa.oracles.forms import ENTRY_MASK, Form
+from cvxpy_fpa.compat import dcp
+from cvxpy_fpa.derivatives import Compiler, Term
+from cvxpy_fpa.derivatives.forms import ENTRY_MASK, Form
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.indexing import run_starts, runs_by_length
 from cvxpy_fpa.prox.links import Link, Side
 from cvxpy_fpa.prox.operators import L1Ball, NormSumBall, Proximable, Spectral

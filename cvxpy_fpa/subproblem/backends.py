@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa import compat
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.compat_reductions import Cone, cones_of
-from cvxpy_fpa.core.subproblem import Subgradient, SubproblemFailure, SubproblemInfeasible
+from cvxpy_fpa.compat import internals
+from cvxpy_fpa.compat.reductions import Cone, cones_of
+from cvxpy_fpa.numerics.arrays import Array
+from cvxpy_fpa.numerics.clock import Clock
+from cvxpy_fpa.solver.subproblem import Subgradient, SubproblemFailure, SubproblemInfeasible
 from cvxpy_fpa.subproblem.cone_program import ConeProgram
 from cvxpy_fpa.subproblem.other_solvers import solve_through_cvxpy
 from cvxpy_fpa.subproblem.recession import has_improving_ray
@@ -105,7 +105,7 @@ class ConicBackend:
         self, program: ConeProgram, solver: str, options: dict[str, Any], clock: Clock
     ) -> None:
         self.solver, self.options, self.clock = solver, options, clock
-        self.form = compat.ConeForm(
+        self.form = internals.ConeForm(
             program.w, program.objective, program.constraints, program.hessian
         )
         self.known = program.w.size

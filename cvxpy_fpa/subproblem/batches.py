@@ -7,8 +7,8 @@ from collections.abc import Iterable
 
 import cvxpy as cp
 
-from cvxpy_fpa import kinds
-from cvxpy_fpa.oracles import Compiler
+from cvxpy_fpa.derivatives import Compiler
+from cvxpy_fpa.expressions import kinds
 
 SMALLEST_BATCH = 8  # fewer atoms compile faster than their matrix is built
 

@@ -14,11 +14,12 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap
 
-from cvxpy_fpa import compat, kinds
-from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.oracles import Compiler, Function, Term
+from cvxpy_fpa.compat import internals
+from cvxpy_fpa.compat.trees import children, rebuild
+from cvxpy_fpa.derivatives import Compiler, Function, Term
+from cvxpy_fpa.expressions import kinds
+from cvxpy_fpa.numerics.arrays import Array, Point
 from cvxpy_fpa.subproblem.batches import batched, batches
-from cvxpy_fpa.trees import children, rebuild
 
 _DEGREE_ONE = (
     *(kinds.abs, kinds.norm1, kinds.norm_inf, kinds.pnorm, kinds.normNuc, kinds.sigma_max),
@@ -123,9 +124,9 @@ class ConeProgram:
             size = max(map(self._size, sized))
             arguments = [self._restate(argument) / size for argument in cone.args]
             if isinstance(cone, kinds.OpRelEntrConeQuad):
-                self.constraints += compat.operator_entropy_cones(cone, arguments)
+                self.constraints += internals.operator_entropy_cones(cone, arguments)
             else:
-                self._add(compat.constraint_like(cone, arguments), key, size)
+                self._add(internals.constraint_like(cone, arguments), key, size)
 
     @cached_property
     def _z(self) -> cp.Expression:
@@ -137,7 +138,7 @@ class ConeProgram:
         for constraint, owner, sizes in self._readers:
             if constraint.id not in values:
                 continue
-            dual = compat.dual_array(values[constraint.id]) * (cost_unit / sizes)
+            dual = internals.dual_array(values[constraint.id]) * (cost_unit / sizes)
             if np.ndim(sizes):
                 ends = np.cumsum([rows.size for rows in owner])
                 duals.update(
@@ -253,7 +254,7 @@ class ConeProgram:
         if not args:
             return cp.Constant(self._compiler.stored(node)) if node.parameters() else None
         if isinstance(node, Promote | kinds.broadcast_to) and self._is_long_sum(node):
-            return compat.with_args(node, [self._as_unknown(node.args[0], args[0])])
+            return internals.with_args(node, [self._as_unknown(node.args[0], args[0])])
         if isinstance(node, kinds.power) and node.p.parameters():
             return cp.power(args[0], float(node.p.value))
         degree = _degree(node, args)
@@ -267,7 +268,7 @@ class ConeProgram:
         if isinstance(node, kinds.huber):
             return size**2 * cp.huber(args[0] / size, float(node.M.value) / size)
         args = [arg / size if k < len(scaled) else arg for k, arg in enumerate(args)]
-        return size**degree * compat.with_args(node, args)
+        return size**degree * internals.with_args(node, args)
 
     def _is_long_sum(self, spread: cp.Expression) -> bool:
         """Whether a broadcast repeats so many terms that the compiler kept them behind a node."""

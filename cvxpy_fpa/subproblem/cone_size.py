@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from cvxpy_fpa import kinds
-from cvxpy_fpa.oracles import Compiler
+from cvxpy_fpa.derivatives import Compiler
+from cvxpy_fpa.expressions import kinds
 from cvxpy_fpa.subproblem.cone_program import ConicParts
 
 _OF_SINGULAR_VALUES = (kinds.normNuc, kinds.sigma_max)

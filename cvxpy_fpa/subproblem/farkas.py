@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix, norm
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.compat import ConeForm
-from cvxpy_fpa.compat_reductions import Cone, cones_of
-from cvxpy_fpa.linalg import iterative_least_squares, solve_kkt
+from cvxpy_fpa.compat.internals import ConeForm
+from cvxpy_fpa.compat.reductions import Cone, cones_of
+from cvxpy_fpa.numerics.arrays import Array, Matrix, norm
+from cvxpy_fpa.numerics.clock import Clock
+from cvxpy_fpa.numerics.linalg import iterative_least_squares, solve_kkt
 
 ROUNDING = 1e-14  # a sum this small, against its terms, is zero
 MARGIN = 1e-10  # a strict inequality must hold by this much, which rounding cannot fake

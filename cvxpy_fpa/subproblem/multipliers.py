@@ -12,9 +12,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import EPSILON, Array, Matrix, ProxJacobian, dense
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core.subproblem import SubproblemFailure
+from cvxpy_fpa.numerics.arrays import EPSILON, Array, Matrix, ProxJacobian, dense
+from cvxpy_fpa.numerics.clock import Clock
+from cvxpy_fpa.solver.subproblem import SubproblemFailure
 from cvxpy_fpa.subproblem.newton_system import NarrowSystem, System, newton_system
 from cvxpy_fpa.subproblem.roots import Probe, decreasing_root
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix, ProxJacobian, dense, scale_columns, scale_rows
-from cvxpy_fpa.core.subproblem import SubproblemFailure
-from cvxpy_fpa.linalg import cholesky
+from cvxpy_fpa.numerics.arrays import Array, Matrix, ProxJacobian, dense, scale_columns, scale_rows
+from cvxpy_fpa.numerics.linalg import cholesky
+from cvxpy_fpa.solver.subproblem import SubproblemFailure
 from cvxpy_fpa.subproblem.qp import ActiveSet, Program, minimise
 
 NARROW_SHARE = 0.8  # of the soft rows: with fewer columns, eliminating those rows pays

@@ -10,13 +10,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa import compat
-from cvxpy_fpa.arrays import Array, Matrix
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.compat_reductions import Cone
-from cvxpy_fpa.core.subproblem import SubproblemFailure, SubproblemInfeasible
+from cvxpy_fpa.compat import internals
+from cvxpy_fpa.compat.reductions import Cone
 from cvxpy_fpa.errors import OptionError
+from cvxpy_fpa.numerics.arrays import Array, Matrix
+from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.options import UnfitSolverError, solver_interface
+from cvxpy_fpa.solver.subproblem import SubproblemFailure, SubproblemInfeasible
 
 # At their defaults, solvers leave errors as large as the last steps.
 TIGHT_OPTIONS: dict[str, dict[str, Any]] = {
@@ -46,9 +46,9 @@ def solve_through_cvxpy(
     v = cp.Variable(slope.size)
     cost = cp.quad_form(v, hessian, assume_PSD=True) / 2 + slope @ v
     stated = list(cone_constraints(v, sp.csr_array(matrix), offset, cones))
-    problem = compat.quiet_problem(cp.Minimize(cost), [c for group, _ in stated for c in group])
+    problem = internals.quiet_problem(cp.Minimize(cost), [c for group, _ in stated for c in group])
     try:
-        data, chain, inverse = compat.problem_data(problem, solver_interface(solver), options)
+        data, chain, inverse = internals.problem_data(problem, solver_interface(solver), options)
     except cp.SolverError as error:
         raise UnfitSolverError(
             f"The solver {solver} cannot solve this model's subproblem, which has a "
@@ -57,7 +57,7 @@ def solve_through_cvxpy(
     if solver in TIME_LIMITS and clock.remaining() < np.inf:
         options.setdefault(TIME_LIMITS[solver], max(clock.remaining(), 1e-3))
     try:
-        with compat.panics_as_errors():
+        with internals.panics_as_errors():
             raw = chain.solve_via_data(problem, data, verbose=verbose, solver_opts=options)
         result = chain.invert(raw, inverse)
     except cp.SolverError as error:

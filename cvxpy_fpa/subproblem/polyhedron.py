@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix
+from cvxpy_fpa.numerics.arrays import Array, Matrix
 
 
 class Polyhedron:

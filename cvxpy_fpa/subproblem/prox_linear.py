@@ -15,11 +15,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix, Point, dense, stack_rows
-from cvxpy_fpa.core.constraints import Block, Constraints, Shape
-from cvxpy_fpa.core.functions import ONE, Zero
-from cvxpy_fpa.core.scaling import Scaling
-from cvxpy_fpa.core.subproblem import (
+from cvxpy_fpa.derivatives import Function
+from cvxpy_fpa.derivatives.sweep import Sweep, Swept
+from cvxpy_fpa.numerics.arrays import Array, Matrix, Point, dense, stack_rows
+from cvxpy_fpa.solver.constraints import Block, Constraints, Shape
+from cvxpy_fpa.solver.functions import ONE, Zero
+from cvxpy_fpa.solver.scaling import Scaling
+from cvxpy_fpa.solver.subproblem import (
     Curvature,
     HeldKinks,
     LocalModel,
@@ -28,8 +30,6 @@ from cvxpy_fpa.core.subproblem import (
     Subgradient,
     SubproblemFailure,
 )
-from cvxpy_fpa.oracles import Function
-from cvxpy_fpa.oracles.sweep import Sweep, Swept
 from cvxpy_fpa.subproblem.cone_program import ConicParts, ConvexRows
 from cvxpy_fpa.subproblem.conic_path import RESCALE_AFTER, ConicSetup, ConicSubproblem
 

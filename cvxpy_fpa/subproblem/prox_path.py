@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_fpa.arrays import (
+from cvxpy_fpa.numerics.arrays import (
     EPSILON,
     ROUNDING,
     Array,
@@ -18,9 +18,9 @@ from cvxpy_fpa.arrays import (
     dense,
     stack_rows,
 )
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core.subproblem import Curvature, LocalModel, Minimiser, Slacks, SubproblemFailure
+from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.prox import ProxPlan
+from cvxpy_fpa.solver.subproblem import Curvature, LocalModel, Minimiser, Slacks, SubproblemFailure
 from cvxpy_fpa.subproblem.multipliers import Dual, MultiplierNewton, Prox, Rows, solve_one_row
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
 from cvxpy_fpa.subproblem.slacks import WithSlacks, widened

@@ -16,10 +16,10 @@ import numpy as np
 import piqp
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import EPSILON, Array, Matrix
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core.subproblem import SubproblemFailure
-from cvxpy_fpa.linalg import solve_kkt
+from cvxpy_fpa.numerics.arrays import EPSILON, Array, Matrix
+from cvxpy_fpa.numerics.clock import Clock
+from cvxpy_fpa.numerics.linalg import solve_kkt
+from cvxpy_fpa.solver.subproblem import SubproblemFailure
 
 RELATIVE_TOLERANCE = 1e-11  # of each optimality condition, against the terms that cancel in it
 DEGENERATE_TOLERANCE = 3e-13  # at a degenerate vertex, zeros hold the rounding of other unknowns

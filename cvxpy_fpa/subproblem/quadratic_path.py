@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import (
+from cvxpy_fpa.numerics.arrays import (
     EPSILON,
     Array,
     Matrix,
@@ -17,8 +17,8 @@ from cvxpy_fpa.arrays import (
     scale_columns,
     scale_rows,
 )
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core.subproblem import (
+from cvxpy_fpa.numerics.clock import Clock
+from cvxpy_fpa.solver.subproblem import (
     Curvature,
     Face,
     LocalModel,

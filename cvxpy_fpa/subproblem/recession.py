@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.compat_reductions import Cone
+from cvxpy_fpa.compat.reductions import Cone
+from cvxpy_fpa.numerics.arrays import Array, Matrix
+from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.subproblem.farkas import refine_ray
 
 # (x, y, z) is in the exponential cone if (-y, -x - y, z) is in its dual.

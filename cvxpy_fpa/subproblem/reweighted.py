@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, Point
-from cvxpy_fpa.core.functions import ONE
-from cvxpy_fpa.core.subproblem import (
+from cvxpy_fpa.derivatives.sweep import Swept
+from cvxpy_fpa.numerics.arrays import Array, Point
+from cvxpy_fpa.prox import NoProx
+from cvxpy_fpa.solver.functions import ONE
+from cvxpy_fpa.solver.subproblem import (
     Curvature,
     HeldKinks,
     LocalModel,
@@ -19,8 +21,6 @@ from cvxpy_fpa.core.subproblem import (
     Slacks,
     SubproblemFailure,
 )
-from cvxpy_fpa.oracles.sweep import Swept
-from cvxpy_fpa.prox import NoProx
 
 
 class ReweightedSubproblem:

@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from cvxpy_fpa.arrays import EPSILON
+from cvxpy_fpa.numerics.arrays import EPSILON
 
 T = TypeVar("T")
 MOST_EVALUATIONS = 200  # enough to bisect a double's whole range

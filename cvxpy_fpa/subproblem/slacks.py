@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, ProxJacobian, dense
-from cvxpy_fpa.core.subproblem import Slacks
+from cvxpy_fpa.numerics.arrays import Array, ProxJacobian, dense
+from cvxpy_fpa.solver.subproblem import Slacks
 from cvxpy_fpa.subproblem.multipliers import Prox, Rows
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import cvxpy_fpa as fpa
 from cvxpy_fpa.errors import quote
-from cvxpy_fpa.formulas import formula
+from cvxpy_fpa.expressions.formulas import formula
 
 x, X, t = cp.Variable(6, name="x"), cp.Variable((3, 3), name="X"), cp.Variable(name="t")
 A, b = np.random.default_rng(0).standard_normal((5, 6)), np.arange(1.0, 6.0)

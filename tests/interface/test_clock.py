@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa.clock import Clock
+from cvxpy_fpa.numerics.clock import Clock
 
 A = np.random.default_rng(0).normal(size=(8, 20))
 b = A[:, :3].sum(axis=1)

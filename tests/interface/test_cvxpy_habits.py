@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa.arrays import dense
-from cvxpy_fpa.clock import Clock
 from cvxpy_fpa.display.replay import holds_solution
 from cvxpy_fpa.interface import method
+from cvxpy_fpa.numerics.arrays import dense
+from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.options import read_options
 
 FPA = "fpa_retract"

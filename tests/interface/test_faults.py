@@ -16,8 +16,8 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.oracles import Function
+from cvxpy_fpa.derivatives import Function
+from cvxpy_fpa.numerics.clock import Clock
 
 
 def on_the_prox_path():

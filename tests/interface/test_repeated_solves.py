@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import cvxpy_fpa as fpa
+from cvxpy_fpa.derivatives.sources import Source
 from cvxpy_fpa.interface import race
-from cvxpy_fpa.oracles.sources import Source
 
 
 def definition():

@@ -14,9 +14,9 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from support.descent import assert_descends
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa.analysis import model as analysis_model
-from cvxpy_fpa.core import initial_point
-from cvxpy_fpa.oracles.products import Product
+from cvxpy_fpa.derivatives.products import Product
+from cvxpy_fpa.frontend import model as analysis_model
+from cvxpy_fpa.solver import initial_point
 
 METHOD = "fpa_retract"
 

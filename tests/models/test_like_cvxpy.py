@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxpy.transforms import indicator, scalarize
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa import compat
+from cvxpy_fpa.compat import internals
 
 INF = np.inf
 
@@ -35,8 +35,8 @@ def agrees(objective, constraints=(), duals=False, unit=1.0):
 
 @pytest.fixture
 def solves(monkeypatch):
-    calls, solve = [], compat.ConeForm.solve
-    monkeypatch.setattr(compat.ConeForm, "solve", lambda *a: calls.append(1) or solve(*a))
+    calls, solve = [], internals.ConeForm.solve
+    monkeypatch.setattr(internals.ConeForm, "solve", lambda *a: calls.append(1) or solve(*a))
     return calls
 
 

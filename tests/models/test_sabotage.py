@@ -10,9 +10,9 @@ from support.random_recipes import Recipe
 from support.referee import judge
 from support.referee_disguises import HELD, judge_disguised
 
-from cvxpy_fpa.core import retraction
-from cvxpy_fpa.core.certificate import Certificate
-from cvxpy_fpa.core.step_size import StepSize
+from cvxpy_fpa.solver import retraction
+from cvxpy_fpa.solver.certificate import Certificate
+from cvxpy_fpa.solver.step_size import StepSize
 
 
 def accept_every_step(patch):
@@ -52,9 +52,9 @@ def cut_newtons_method_short(share):
 
 def certify_every_point(patch):
     patch.setattr(
-        "cvxpy_fpa.core.termination.certify", lambda *args, **kwargs: Certificate(0.0, True, True)
+        "cvxpy_fpa.solver.termination.certify", lambda *args, **kwargs: Certificate(0.0, True, True)
     )
-    patch.setattr("cvxpy_fpa.core.descent.fresh_step", lambda *args: None)  # its confirmation
+    patch.setattr("cvxpy_fpa.solver.descent.fresh_step", lambda *args: None)  # its confirmation
 
 
 def objection(sabotage, check, *args, **options):

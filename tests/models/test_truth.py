@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from cvxpy_fpa.core import termination
+from cvxpy_fpa.solver import termination
 
 PATHS = {
     "auto": {},

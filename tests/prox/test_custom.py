@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from cvxpy_fpa.derivatives import Compiler, Layout
 from cvxpy_fpa.errors import DataError, ModelError, OptionError, SolveError
-from cvxpy_fpa.oracles import Compiler, Layout
 from cvxpy_fpa.prox import NoProx, check_prox, match_prox, register_prox, unregister_prox
 from cvxpy_fpa.prox.check import ProxComparison
 from cvxpy_fpa.prox.pairs import PAIR_RULES

@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse.linalg import LinearOperator
 
 from cvxpy_fpa.atoms import group_norm, operator
-from cvxpy_fpa.oracles import Compiler, Layout
+from cvxpy_fpa.derivatives import Compiler, Layout
 from cvxpy_fpa.prox import NoProx, check_prox, match_prox
 from cvxpy_fpa.prox.check import as_set
 

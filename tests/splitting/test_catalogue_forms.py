@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa.oracles import Compiler, Layout
+from cvxpy_fpa.derivatives import Compiler, Layout
 from cvxpy_fpa.subproblem.splitting.epigraphs import EpigraphReader
 
 SIDE = 3

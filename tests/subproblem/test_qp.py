@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from cvxpy_fpa.core.subproblem import SubproblemFailure
+from cvxpy_fpa.solver.subproblem import SubproblemFailure
 from cvxpy_fpa.subproblem import qp
 from cvxpy_fpa.subproblem.newton_system import System
 from cvxpy_fpa.subproblem.qp import Program, minimise

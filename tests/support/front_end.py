@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cvxpy_fpa.analysis import analyse
-from cvxpy_fpa.analysis.formulation import Formulation
-from cvxpy_fpa.analysis.plan import make_plan
-from cvxpy_fpa.clock import Clock
+from cvxpy_fpa.frontend import analyse
+from cvxpy_fpa.frontend.formulation import Formulation
+from cvxpy_fpa.frontend.plan import make_plan
+from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.options import Options
 
 

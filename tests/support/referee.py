@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 
 import cvxpy_fpa as fpa
-from cvxpy_fpa.analysis import analyse
-from cvxpy_fpa.arrays import Point
+from cvxpy_fpa.frontend import analyse
+from cvxpy_fpa.numerics.arrays import Point
 
 from . import referee_checks as checks
 from .descent import assert_never_rises

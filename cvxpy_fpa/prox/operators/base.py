@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, ProxJacobian
+from cvxpy_fpa.numerics.arrays import Array, ProxJacobian
 
 ROUNDING = 1e-13  # the relative error of a sum of many terms
 TINY = np.finfo(float).tiny

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, ProxJacobian
+from cvxpy_fpa.numerics.arrays import Array, ProxJacobian
 from cvxpy_fpa.prox.operators.base import TINY, Proximable
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.operators.base import ROUNDING, TINY, Proximable
 
 BRACKET_STEPS = 40  # the search has left the range of doubles by then

@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from cvxpy_fpa.arrays import Array, ProxJacobian
+from cvxpy_fpa.numerics.arrays import Array, ProxJacobian
 from cvxpy_fpa.prox.operators.base import Proximable
 
 

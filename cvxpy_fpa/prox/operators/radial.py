@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array, ProxJacobian
+from cvxpy_fpa.numerics.arrays import Array, ProxJacobian
 from cvxpy_fpa.prox.operators.base import NEWTON_STEPS, ROUNDING, TINY, Proximable
 from cvxpy_fpa.prox.operators.separable import Intervals, Kinked
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
 from cvxpy_fpa.errors import SolveError, quote
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.operators.base import Proximable, group_means
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, xlogy
 
-from cvxpy_fpa.arrays import EPSILON, Array, ProxJacobian
+from cvxpy_fpa.numerics.arrays import EPSILON, Array, ProxJacobian
 from cvxpy_fpa.prox.operators.base import NEWTON_STEPS, TINY, Proximable, same
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.operators.base import Proximable
 
 RESOLVED = 1e-4  # squaring leaves a singular value this far below the largest eight digits

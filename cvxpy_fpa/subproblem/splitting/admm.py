@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.linalg import SPARSE_ENTRY_COST, LinearMap
+from cvxpy_fpa.numerics.arrays import Array
+from cvxpy_fpa.numerics.linalg import SPARSE_ENTRY_COST, LinearMap
 from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.system import System
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix, Point
-from cvxpy_fpa.oracles import Compiler, Function
-from cvxpy_fpa.oracles.forms import ENTRY_MASK, SOURCE_SHIFT, Form, add, concatenate
+from cvxpy_fpa.derivatives import Compiler, Function
+from cvxpy_fpa.derivatives.forms import ENTRY_MASK, SOURCE_SHIFT, Form, add, concatenate
+from cvxpy_fpa.numerics.arrays import Array, Matrix, Point
 from cvxpy_fpa.prox.operators import Intervals, Squared
 from cvxpy_fpa.subproblem.splitting.epigraphs import ADDED, Composite, EpigraphReader
 from cvxpy_fpa.subproblem.splitting.program import (

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_fpa import dcp, kinds
-from cvxpy_fpa.arrays import Array
+from cvxpy_fpa.compat import dcp
+from cvxpy_fpa.derivatives import Compiler, Term
+from cvxpy_fpa.derivatives.forms import SOURCE_SHIFT, Form, add, concatenate
 from cvxpy_fpa.errors import quote
-from cvxpy_fpa.oracles import Compiler, Term
-from cvxpy_fpa.oracles.forms import SOURCE_SHIFT, Form, add, concatenate
+from cvxpy_fpa.expressions import kinds
+from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.catalogue import by_width, is_norm, magnitudes
 from cvxpy_fpa.prox.indexing import has_repeats, on_argument
 from cvxpy_fpa.prox.operators import GroupBalls, Intervals, LevelSet, Proximable, Spectral, Squared

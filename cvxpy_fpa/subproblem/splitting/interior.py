@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_fpa.arrays import Array
-from cvxpy_fpa.clock import Clock
+from cvxpy_fpa.numerics.arrays import Array
+from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.subproblem.splitting.program import Quadratic
 from cvxpy_fpa.subproblem.splitting.system import System
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import ROUNDING, Array, Point, dense
-from cvxpy_fpa.core.subproblem import LocalModel, Slacks
+from cvxpy_fpa.numerics.arrays import ROUNDING, Array, Point, dense
 from cvxpy_fpa.prox.operators import Intervals
+from cvxpy_fpa.solver.subproblem import LocalModel, Slacks
 from cvxpy_fpa.subproblem.splitting.program import Part, SeparableQuadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.stack import stored
 

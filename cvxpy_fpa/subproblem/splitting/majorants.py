@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxpy_fpa.arrays import ROUNDING, Array, Point
-from cvxpy_fpa.core.functions import Budget
-from cvxpy_fpa.core.subproblem import LocalModel, SubproblemFailure
+from cvxpy_fpa.numerics.arrays import ROUNDING, Array, Point
 from cvxpy_fpa.prox.operators import Ellipsoid
+from cvxpy_fpa.solver.functions import Budget
+from cvxpy_fpa.solver.subproblem import LocalModel, SubproblemFailure
 from cvxpy_fpa.subproblem.splitting.program import SplitProgram
 
 

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpy_fpa.arrays import NOISE, Array, Point, norm
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.core.certificate import IDLE, MOVE, typical_share, value_resolution
-from cvxpy_fpa.core.functions import ONE, Function
-from cvxpy_fpa.core.scaling import NEAR_ZERO, Scaling
-from cvxpy_fpa.core.subproblem import (
+from cvxpy_fpa.numerics.arrays import NOISE, Array, Point, norm
+from cvxpy_fpa.numerics.clock import Clock
+from cvxpy_fpa.solver.certificate import IDLE, MOVE, typical_share, value_resolution
+from cvxpy_fpa.solver.functions import ONE, Function
+from cvxpy_fpa.solver.scaling import NEAR_ZERO, Scaling
+from cvxpy_fpa.solver.subproblem import (
     Curvature,
     LocalModel,
     Minimiser,

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxpy_fpa.arrays import EPSILON, Array
-from cvxpy_fpa.clock import Clock
-from cvxpy_fpa.linalg import FLOPS_PER_ENTRY
+from cvxpy_fpa.numerics.arrays import EPSILON, Array
+from cvxpy_fpa.numerics.clock import Clock
+from cvxpy_fpa.numerics.linalg import FLOPS_PER_ENTRY
 from cvxpy_fpa.prox.operators import Huber, Intervals, Kinked, LevelSet, Squared
 from cvxpy_fpa.subproblem.splitting.admm import Iterate
 from cvxpy_fpa.subproblem.splitting.interior import InteriorPoint, Kinks, Levels, Solution

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix
+from cvxpy_fpa.numerics.arrays import Array, Matrix
 from cvxpy_fpa.prox.operators import Huber, Intervals, Kinked, LevelSet, Proximable, Squared
 from cvxpy_fpa.subproblem.splitting.stack import Implicit, Stack
 

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxpy_fpa.arrays import NOISE, Array
-from cvxpy_fpa.linalg import iterative_least_squares
+from cvxpy_fpa.numerics.arrays import NOISE, Array
+from cvxpy_fpa.numerics.linalg import iterative_least_squares
 from cvxpy_fpa.prox.operators import GroupNorms, Intervals, Kinked
 from cvxpy_fpa.subproblem.splitting.admm import Iterate
 from cvxpy_fpa.subproblem.splitting.program import SplitProgram

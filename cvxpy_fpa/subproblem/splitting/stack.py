@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.arrays import Array, Matrix, Point, norm
-from cvxpy_fpa.clock import checkpoint
-from cvxpy_fpa.oracles import Function
+from cvxpy_fpa.derivatives import Function
+from cvxpy_fpa.numerics.arrays import Array, Matrix, Point, norm
+from cvxpy_fpa.numerics.clock import checkpoint
 
 PROBES = 4  # random products that estimate a matrix-free map's row norms
 POWER_STEPS, POWER_SAFETY = 20, 1.1  # the power method approaches a norm from below

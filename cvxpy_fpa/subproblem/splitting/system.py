@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cvxpy_fpa.arrays import Array, Matrix
-from cvxpy_fpa.linalg import (
+from cvxpy_fpa.numerics.arrays import Array, Matrix
+from cvxpy_fpa.numerics.linalg import (
     FLOPS_PER_ENTRY,
     SPARSE_ENTRY_COST,
     LinearMap,

@@ -1,0 +1,1 @@
+"""What stands in for CVXPY's private names, and for its recursive walks."""

@@ -1,0 +1,1 @@
+"""The classes of CVXPY's expressions, and their text."""

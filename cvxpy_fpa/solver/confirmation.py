@@ -1,0 +1,34 @@
+"""A nonconvex status is confirmed once: a fresh step from the point must gain nothing."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_fpa.numerics.arrays import EPSILON, Point
+from cvxpy_fpa.solver.model import Model, Solution
+from cvxpy_fpa.solver.retraction import Retract
+from cvxpy_fpa.solver.steps import Step
+
+
+def fresh_step(
+    model: Model, x: Point, last: Solution, retraction: Retract, tol: float
+) -> Step | None:
+    """Return a step whose scales are read at ``x``, if it gains more than ``tol`` allows.
+
+    Each coordinate may move by about its own size, whatever the run's metric and step size were.
+    """
+    local, size = model.linearise(x, model.constraints.majorants(x)), model.size(x)
+    lengths = np.where(x.z == 0, model.scaling.lengths(x), np.abs(x.z))
+    lengths = np.maximum(lengths, EPSILON * model.scaling.units)
+    curvature, beta = replace(last.curvature, metric=lengths**-2), 1 / size
+    while (solution := model.solve(local, curvature, beta)) is not None:
+        needed = tol * size + solution.noise + solution.minimiser.error
+        if not solution.drop - solution.second_order_term > needed:
+            break
+        step = retraction(solution)
+        if step is not None and model.objective(step.point) < model.objective(x) - needed:
+            return step
+        beta /= 10
+    return None

@@ -1,0 +1,1 @@
+"""Descent that gradients hide: across kinks, off saddles, and to other corners."""
