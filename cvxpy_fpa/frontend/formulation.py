@@ -1,4 +1,4 @@
-"""Builds the model that the core runs on, and maps its multipliers back."""
+"""Builds the model that the solver runs on, and maps its multipliers back."""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ import ast
 import graphlib
 from pathlib import Path
 
-from cvxpy_fpa import oracles
+from cvxpy_fpa import derivatives
 
 
 def imported(path):
@@ -18,8 +18,8 @@ def imported(path):
 
 
 def test_the_modules_form_no_cycle():
-    paths = Path(oracles.__file__).parent.glob("*.py")
-    graph = {f"{oracles.__name__}.{path.stem}": set(imported(path)) for path in paths}
+    paths = Path(derivatives.__file__).parent.glob("*.py")
+    graph = {f"{derivatives.__name__}.{path.stem}": set(imported(path)) for path in paths}
     order = list(graphlib.TopologicalSorter(graph).static_order())
     assert order.index("cvxpy_fpa.derivatives.nodes") < order.index(
         "cvxpy_fpa.derivatives.function"
