@@ -18,15 +18,15 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 
 from cvxpy_fpa.atoms.operator import OperatorProduct
-from cvxpy_fpa.derivatives.forms import Form, add, concatenate, numbered
+from cvxpy_fpa.derivatives.forms import AffineForm, add, concatenate, numbered
 from cvxpy_fpa.derivatives.graph import Graph
 from cvxpy_fpa.expressions import kinds
 from cvxpy_fpa.numerics.arrays import Array
 
-AffineRule: TypeAlias = Callable[[Graph, Any, list[Form]], Form]
+AffineRule: TypeAlias = Callable[[Graph, Any, list[AffineForm]], AffineForm]
 
 
-def _select(graph: Graph, atom: Any, forms: list[Form]) -> Form:
+def _select(graph: Graph, atom: Any, forms: list[AffineForm]) -> AffineForm:
     """Compile an atom that only moves entries, by applying it to their positions."""
     if len(forms) == 1:
         source, positions = forms[0], [forms[0].positions]
@@ -38,27 +38,27 @@ def _select(graph: Graph, atom: Any, forms: list[Form]) -> Form:
     return graph.take(source, moved.reshape(atom.shape))
 
 
-def _accumulate(form: Form, rows: Array, entries: Array, atom: Any) -> Form:
+def _accumulate(form: AffineForm, rows: Array, entries: Array, atom: Any) -> AffineForm:
     return form.mix(rows.ravel(), entries.ravel(), np.ones(entries.size), atom.shape)
 
 
-def _sum(graph: Graph, atom: Any, forms: list[Form]) -> Form:
+def _sum(graph: Graph, atom: Any, forms: list[AffineForm]) -> AffineForm:
     (form,) = forms
     offset = form.offset.sum(axis=atom.axis, keepdims=True)
     rows = np.broadcast_to(numbered(np.shape(offset)), form.shape).ravel()[form.rows]
-    return Form.merged(rows, form.columns, form.weights, np.reshape(offset, atom.shape))
+    return AffineForm.merged(rows, form.columns, form.weights, np.reshape(offset, atom.shape))
 
 
-def _trace(graph: Graph, atom: Any, forms: list[Form]) -> Form:
+def _trace(graph: Graph, atom: Any, forms: list[AffineForm]) -> AffineForm:
     entries = np.diagonal(forms[0].positions, axis1=-2, axis2=-1)
     return _accumulate(forms[0], np.arange(atom.size).repeat(entries.shape[-1]), entries, atom)
 
 
-def _diagonal_matrix(graph: Graph, atom: Any, forms: list[Form]) -> Form:
+def _diagonal_matrix(graph: Graph, atom: Any, forms: list[AffineForm]) -> AffineForm:
     return _accumulate(forms[0], np.diag(numbered(atom.shape), atom.k), forms[0].positions, atom)
 
 
-def _cumsum(graph: Graph, atom: Any, forms: list[Form]) -> Form:
+def _cumsum(graph: Graph, atom: Any, forms: list[AffineForm]) -> AffineForm:
     """Compile a running sum as a few sparse factors, since its own matrix is half full."""
     axis, radix = atom.axis or 0, 16
     form = forms[0].reshape(atom.shape or (1,))
@@ -76,7 +76,7 @@ def _entrywise(part: Callable[[Array], Array]) -> AffineRule:
     return lambda graph, atom, forms: forms[0].entrywise(part)
 
 
-def _broadcast(graph: Graph, atom: Any, forms: list[Form]) -> Form:
+def _broadcast(graph: Graph, atom: Any, forms: list[AffineForm]) -> AffineForm:
     return graph.broadcast(forms[0], atom.shape)
 
 

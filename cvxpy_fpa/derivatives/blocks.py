@@ -32,7 +32,7 @@ def _selector(indices: Array) -> slice | Array:
     return indices
 
 
-class Block:
+class LinearBlock:
     """The map ``output[rows[k]] += weights[k] * source[entries[k]]``, with sorted rows.
 
     ``forward`` maps ``source[reads]`` to ``output[writes]``, and ``backward`` is its transpose.

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.derivatives.forms import ENTRY_MASK, Form, add, concatenate
+from cvxpy_fpa.derivatives.forms import ENTRY_MASK, AffineForm, add, concatenate
 from cvxpy_fpa.derivatives.function import Function, by_source
 from cvxpy_fpa.derivatives.layout import Layout
 from cvxpy_fpa.derivatives.nodes import AtomNode
@@ -105,7 +105,7 @@ class Compiler:
     ) -> Function:
         """Return the sum of terms, and of an affine function, as a vector of length ``size``."""
         zero = np.zeros(size)
-        parts = [Form.constant(zero) if affine is None else affine.form]
+        parts = [AffineForm.constant(zero) if affine is None else affine.form]
         rows, columns, weights = [parts[0].rows], [parts[0].columns], [parts[0].weights]
         for term in terms:
             taken = self._translator.form(term.expr).take(np.asarray(term.entries))
@@ -114,7 +114,7 @@ class Compiler:
             weights.append(np.asarray(term.weights)[taken.rows] * taken.weights)
             np.add.at(zero, term.rows, term.weights * taken.offset)
         offset = zero if affine is None else zero + affine.offset
-        merged = Form.merged(
+        merged = AffineForm.merged(
             np.concatenate(rows), np.concatenate(columns), np.concatenate(weights), offset
         )
         return self._graph.function(merged)
@@ -123,14 +123,14 @@ class Compiler:
         """Return ``matrix @ z + offset``, where the matrix may lack the last columns."""
         entries = sp.coo_array(matrix)
         rows, columns = entries.row.astype(np.int64), entries.col.astype(np.int64)
-        return self._graph.function(Form.merged(rows, columns, entries.data, offset))
+        return self._graph.function(AffineForm.merged(rows, columns, entries.data, offset))
 
     def without_offset(self, affine: Function) -> Function:
         """Return the linear part of an affine function."""
         form = affine.form
         return self._graph.function(form.restrict(form.rows >= 0, np.zeros_like(form.offset)))
 
-    def of_form(self, form: Form) -> Function:
+    def of_form(self, form: AffineForm) -> Function:
         """Return the function that evaluates a form made from this compiler's functions."""
         return self._graph.function(form)
 
@@ -154,7 +154,7 @@ class Compiler:
         """Forget everything that depends on a Parameter, and the by-products. Keep the rest."""
         self._translator.refresh()
 
-    def _expand(self, form: Form) -> tuple[Form, list[tuple[int, Array]]]:
+    def _expand(self, form: AffineForm) -> tuple[AffineForm, list[tuple[int, Array]]]:
         """Write out the products that hide nonlinear atoms. Return `by_source` too."""
         while True:
             kept, parts = np.ones(form.rows.size, dtype=bool), []

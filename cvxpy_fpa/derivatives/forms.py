@@ -38,7 +38,7 @@ def numbered(shape: Shape) -> Array:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-class Form:
+class AffineForm:
     """An array whose entries are affine in real sources.
 
     Flat entry ``rows[k]`` holds the term ``weights[k] * columns[k]``. Rows are sorted, no pair of
@@ -57,13 +57,13 @@ class Form:
         self.is_complex = self.offset.dtype.kind == "c"
 
     @classmethod
-    def constant(cls, value: Array) -> Form:
+    def constant(cls, value: Array) -> AffineForm:
         """Return the form with no terms."""
         nothing = np.empty(0, dtype=np.int64)
         return cls(nothing, nothing, np.empty(0), value)
 
     @classmethod
-    def source(cls, number: int, shape: Shape, is_complex: bool) -> Form:
+    def source(cls, number: int, shape: Shape, is_complex: bool) -> AffineForm:
         """Return the form that reads a whole source."""
         size = math.prod(shape)
         entries = np.arange(2 * size if is_complex else size)
@@ -73,7 +73,7 @@ class Form:
         return cls(entries, columns, np.ones(size), np.zeros(shape))
 
     @classmethod
-    def merged(cls, rows: Array, columns: Array, weights: Array, offset: Array) -> Form:
+    def merged(cls, rows: Array, columns: Array, weights: Array, offset: Array) -> AffineForm:
         """Return the form of triplets that come in any order and may repeat."""
         if rows.size > 1:
             order = np.lexsort((columns, rows))
@@ -103,11 +103,11 @@ class Form:
     def _flat_offset(self) -> Array:
         return self.offset.ravel()
 
-    def with_offset(self, offset: Array) -> Form:
+    def with_offset(self, offset: Array) -> AffineForm:
         """Return the same terms with another offset, whose shape and type the result takes."""
-        return Form(self.rows, self.columns, self.weights, offset)
+        return AffineForm(self.rows, self.columns, self.weights, offset)
 
-    def reshape(self, shape: Shape) -> Form:
+    def reshape(self, shape: Shape) -> AffineForm:
         """Return the same entries in another shape."""
         return self if shape == self.shape else self.with_offset(self.offset.reshape(shape))
 
@@ -116,13 +116,13 @@ class Form:
         start = int(self._starts[position])
         return slice(start, start + int(self.counts[position]))
 
-    def restrict(self, kept: Array, offset: Array) -> Form:
+    def restrict(self, kept: Array, offset: Array) -> AffineForm:
         """Return the terms marked in ``kept``, with the given offset."""
         if kept.all():
             return self.with_offset(offset)
-        return Form(self.rows[kept], self.columns[kept], self.weights[kept], offset)
+        return AffineForm(self.rows[kept], self.columns[kept], self.weights[kept], offset)
 
-    def take(self, positions: Array) -> Form:
+    def take(self, positions: Array) -> AffineForm:
         """Return the entries at the flat ``positions``, in the shape of ``positions``."""
         entries = positions.ravel()
         if entries.size == self.size > _SHARED_FROM and (np.diff(entries) == 1).all():
@@ -130,18 +130,20 @@ class Form:
         counts = self.counts[entries]
         rows = np.arange(entries.size).repeat(counts)
         terms = np.arange(rows.size) + (self._starts[entries] - counts.cumsum() + counts)[rows]
-        return Form(rows, self.columns[terms], self.weights[terms], self._flat_offset[positions])
+        return AffineForm(
+            rows, self.columns[terms], self.weights[terms], self._flat_offset[positions]
+        )
 
-    def scale(self, factor: Any) -> Form:
+    def scale(self, factor: Any) -> AffineForm:
         """Return the entrywise product with a number or with an array of the same shape."""
         factors = np.ravel(factor)[self.rows] if np.ndim(factor) else factor
-        return Form(self.rows, self.columns, self.weights * factors, self.offset * factor)
+        return AffineForm(self.rows, self.columns, self.weights * factors, self.offset * factor)
 
-    def entrywise(self, part: Any) -> Form:
+    def entrywise(self, part: Any) -> AffineForm:
         """Return the image under ``np.real``, ``np.imag``, ``np.conj`` or ``np.negative``."""
-        return Form(self.rows, self.columns, part(self.weights), part(self.offset))
+        return AffineForm(self.rows, self.columns, part(self.weights), part(self.offset))
 
-    def mix(self, rows: Array, entries: Array, weights: Array, shape: Shape) -> Form:
+    def mix(self, rows: Array, entries: Array, weights: Array, shape: Shape) -> AffineForm:
         """Return the form of ``output[rows[k]] += weights[k] * self[entries[k]]``."""
         size = math.prod(shape)
         offset = np.zeros(size, np.result_type(weights, self.offset))
@@ -150,18 +152,18 @@ class Form:
         if self.counts[entries].sum() < _SCIPY_PRODUCT_FROM:
             taken = self.take(entries)
             products = taken.weights * weights[taken.rows]
-            return Form.merged(rows[taken.rows], taken.columns, products, offset)
+            return AffineForm.merged(rows[taken.rows], taken.columns, products, offset)
         used, local = np.unique(self.columns, return_inverse=True)
         left = sp.csr_array((weights, (rows, entries)), shape=(size, self.size))
         right = sp.csr_array((self.weights, (self.rows, local)), shape=(self.size, used.size))
         product = (left @ right).sorted_indices().tocoo()
-        return Form(product.row.astype(np.int64), used[product.col], product.data, offset)
+        return AffineForm(product.row.astype(np.int64), used[product.col], product.data, offset)
 
-    def interleaved(self) -> Form:
+    def interleaved(self) -> AffineForm:
         """Return the real, flat form of the same numbers."""
         if not self.is_complex:
             return self.reshape((self.size,))
-        return Form.merged(
+        return AffineForm.merged(
             np.concatenate([2 * self.rows, 2 * self.rows + 1]),
             np.tile(self.columns, 2),
             np.concatenate([self.weights.real, self.weights.imag]),
@@ -169,13 +171,13 @@ class Form:
         )
 
 
-def add(forms: Sequence[Form]) -> Form:
+def add(forms: Sequence[AffineForm]) -> AffineForm:
     """Return the sum of forms of one shape."""
     offset = sum((form.offset for form in forms[1:]), forms[0].offset)
     varying = [form for form in forms if form.rows.size] or forms[:1]
     if len(varying) == 1:
         return varying[0].with_offset(offset)
-    return Form.merged(
+    return AffineForm.merged(
         np.concatenate([form.rows for form in varying]),
         np.concatenate([form.columns for form in varying]),
         np.concatenate([form.weights for form in varying]),
@@ -183,11 +185,11 @@ def add(forms: Sequence[Form]) -> Form:
     )
 
 
-def concatenate(forms: Sequence[Form]) -> Form:
+def concatenate(forms: Sequence[AffineForm]) -> AffineForm:
     """Return the flat entries of the forms, one form after another."""
-    forms = forms or [Form.constant(np.empty(0))]
+    forms = forms or [AffineForm.constant(np.empty(0))]
     starts = np.cumsum([0] + [form.size for form in forms[:-1]])
-    return Form(
+    return AffineForm(
         np.concatenate([form.rows + start for form, start in zip(forms, starts, strict=True)]),
         np.concatenate([form.columns for form in forms]),
         np.concatenate([form.weights for form in forms]),

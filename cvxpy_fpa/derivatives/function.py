@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from cvxpy_fpa.derivatives import chain_rule
-from cvxpy_fpa.derivatives.blocks import Block
+from cvxpy_fpa.derivatives.blocks import LinearBlock
 from cvxpy_fpa.derivatives.forms import (
     ENTRY_MASK,
     SOURCE_SHIFT,
-    Form,
+    AffineForm,
     Shape,
     concatenate,
     unflatten,
@@ -40,7 +40,7 @@ _TERMS_PER_NODE = 100
 _LEVELS_ENTRIES = 500_000
 
 
-def by_source(form: Form) -> Iterator[tuple[int, Array]]:
+def by_source(form: AffineForm) -> Iterator[tuple[int, Array]]:
     """Yield the number of each source that a form reads, with the positions of its terms."""
     if not form.columns.size:
         return
@@ -70,7 +70,7 @@ class Function:
         The sources that the form reads, by number.
     """
 
-    def __init__(self, form: Form, sources: dict[int, Source]) -> None:
+    def __init__(self, form: AffineForm, sources: dict[int, Source]) -> None:
         self.shape, self.is_complex = form.shape, form.is_complex
         self.shaped_form, self.form = form, form.interleaved()
         self.size, self.offset = self.form.size, self.form.offset
@@ -291,7 +291,7 @@ class Function:
         return RowCounts(self._nodes, self._coordinates.size)
 
     @cached_property
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[LinearBlock]:
         rows, weights = self.form.rows, self.form.weights
         entries = self.form.columns & ENTRY_MASK
         groups: dict[Hashable, list[tuple[Source, Array]]] = defaultdict(list)
@@ -311,8 +311,8 @@ class Function:
             fused = self._fuse([node for node, _ in group if isinstance(node, AtomNode)])
             reads.append((fused, np.sort(np.concatenate([terms for _, terms in group]))))
         if len(reads) == 1:
-            return [Block(reads[0][0], self.size, rows, entries, weights)]
-        return [Block(s, self.size, rows[k], entries[k], weights[k]) for s, k in reads]
+            return [LinearBlock(reads[0][0], self.size, rows, entries, weights)]
+        return [LinearBlock(s, self.size, rows[k], entries[k], weights[k]) for s, k in reads]
 
     def _fuse(self, nodes: list[AtomNode]) -> AtomNode:
         """Return one node that evaluates atoms of the same kind together."""

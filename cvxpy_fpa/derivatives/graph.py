@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.derivatives.constants import non_finite, require_moderate
-from cvxpy_fpa.derivatives.forms import Form, Shape, numbered
+from cvxpy_fpa.derivatives.forms import AffineForm, Shape, numbered
 from cvxpy_fpa.derivatives.function import Function
 from cvxpy_fpa.derivatives.products import Product, column_squares
 from cvxpy_fpa.derivatives.sources import Source
@@ -38,7 +38,7 @@ class Graph:
         self._dropped: set[int] = set()
         self._squares: dict[Hashable, Array] = {}
 
-    def function(self, form: Form) -> Function:
+    def function(self, form: AffineForm) -> Function:
         """Return the function that evaluates a form."""
         return Function(form, self.sources)
 
@@ -50,30 +50,34 @@ class Graph:
             self._dropped.add(number)
         return number
 
-    def add(self, node: Source) -> Form:
+    def add(self, node: Source) -> AffineForm:
         """Keep a node, and return the form that reads it."""
-        return Form.source(self.number(node), node.shape, node.is_complex)
+        return AffineForm.source(self.number(node), node.shape, node.is_complex)
 
     def refresh(self) -> None:
         """Drop the transient nodes. Existing functions keep theirs."""
         self.sources = {k: node for k, node in self.sources.items() if k not in self._dropped}
         self._dropped.clear()
 
-    def take(self, form: Form, positions: Array) -> Form:
+    def take(self, form: AffineForm, positions: Array) -> AffineForm:
         """Return `Form.take`, in space linear in the sizes."""
         return self._repeatable(form, positions).take(positions)
 
-    def mix(self, form: Form, rows: Array, entries: Array, weights: Array, shape: Shape) -> Form:
+    def mix(
+        self, form: AffineForm, rows: Array, entries: Array, weights: Array, shape: Shape
+    ) -> AffineForm:
         """Return `Form.mix`, in space linear in the sizes."""
         return self._repeatable(form, entries).mix(rows, entries, weights, shape)
 
-    def broadcast(self, form: Form, shape: Shape) -> Form:
+    def broadcast(self, form: AffineForm, shape: Shape) -> AffineForm:
         """Return a form broadcast to a shape."""
         if form.size == math.prod(shape):
             return form.reshape(shape)
         return self.take(form, np.broadcast_to(form.positions, shape))
 
-    def matmul(self, matrix: Matrix, operand: Form, name: object, key: Hashable = None) -> Form:
+    def matmul(
+        self, matrix: Matrix, operand: AffineForm, name: object, key: Hashable = None
+    ) -> AffineForm:
         """Return ``matrix @ operand``, written out if that is small and as a node otherwise.
 
         ``name`` stands for the matrix in errors. Matrices with one ``key`` share column norms.
@@ -103,7 +107,7 @@ class Graph:
         rows, entries = numbered(shape)[row].ravel(), operand.positions[column].ravel()
         return self.mix(operand, rows, entries, data.repeat(width), shape)
 
-    def product(self, matrix: Any, operand: Form, squares: Array | None = None) -> Form:
+    def product(self, matrix: Any, operand: AffineForm, squares: Array | None = None) -> AffineForm:
         """Return ``matrix @ operand`` as a linear node, with the offset outside it."""
         linear = operand.with_offset(np.zeros_like(operand.offset))
         node = Product(matrix, self.function(linear), squares)
@@ -112,7 +116,7 @@ class Graph:
             return form.with_offset(form.offset + node.forward(operand.offset))
         return form
 
-    def _repeatable(self, form: Form, entries: Array) -> Form:
+    def _repeatable(self, form: AffineForm, entries: Array) -> AffineForm:
         """Put a form behind a node if its long entries are about to be repeated many times."""
         if entries.size * form.rows.size <= _EXPANDED_TERMS:
             return form

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
 
 from cvxpy_fpa.derivatives.constants import Constants, require_moderate
-from cvxpy_fpa.derivatives.forms import Form, numbered
+from cvxpy_fpa.derivatives.forms import AffineForm, numbered
 from cvxpy_fpa.errors import DataError
 from cvxpy_fpa.numerics.arrays import Array, doubles
 from cvxpy_fpa.numerics.clock import checkpoint
@@ -40,13 +40,15 @@ class Layout:
     def __init__(self, variables: Iterable[cp.Variable]) -> None:
         self.variables = list(variables)
         self.slices: dict[int, slice] = {}
-        self.forms: dict[int, Form] = {}
+        self.forms: dict[int, AffineForm] = {}
         self.size = 0
         for variable in self.variables:
             checkpoint()
             rows, coordinates, weights = _embedding(variable)
             zero = np.zeros(variable.shape, complex if variable.is_complex() else float)
-            self.forms[variable.id] = Form.merged(rows, coordinates + self.size, weights, zero)
+            self.forms[variable.id] = AffineForm.merged(
+                rows, coordinates + self.size, weights, zero
+            )
             stop = self.size + int(coordinates.max(initial=-1)) + 1
             self.slices[variable.id] = slice(self.size, stop)
             self.size = stop

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.derivatives.forms import ENTRY_MASK, SOURCE_SHIFT, Form, Shape
+from cvxpy_fpa.derivatives.forms import ENTRY_MASK, SOURCE_SHIFT, AffineForm, Shape
 from cvxpy_fpa.derivatives.nodes import AtomNode
 from cvxpy_fpa.derivatives.products import Product
 from cvxpy_fpa.derivatives.rules import Rowwise, weigh
@@ -65,7 +65,7 @@ class Levels:
         The length of ``z``.
     """
 
-    def __init__(self, form: Form, nodes: dict[int, Source], coordinates: int) -> None:
+    def __init__(self, form: AffineForm, nodes: dict[int, Source], coordinates: int) -> None:
         self.coordinates = self.size = coordinates
         self.stages: list[Stage] = []
         self._numbers = np.array(sorted([0, *nodes]))
@@ -161,7 +161,7 @@ class Levels:
         stage = Stage(span, np.concatenate(heads), np.concatenate(tails), None, tuple(groups))
         self.stages.append(stage)
 
-    def _add_forms(self, forms: list[Form]) -> slice:
+    def _add_forms(self, forms: list[AffineForm]) -> slice:
         sizes = np.array([form.size for form in forms])
         heads = np.concatenate([form.rows for form in forms])
         heads += (sizes.cumsum() - sizes).repeat([form.rows.size for form in forms])

@@ -130,7 +130,9 @@ class Patterns:
             found = node.second_order.blocks(node.rule, values, vector[result], adjoints[result])
             blocks += [(group, block) for block in found]
         if self._pairs is None:
-            rows = _Rows(self._starts, self._counts, self._columns, self._levels.coordinates)
+            rows = _CompressedRows(
+                self._starts, self._counts, self._columns, self._levels.coordinates
+            )
             self._pairs = _Pairs(blocks, rows)
         return self._pairs.hessian([block.values for _, block in blocks], self._data(point))
 
@@ -153,7 +155,7 @@ class Patterns:
         return data
 
 
-class _Rows(NamedTuple):
+class _CompressedRows(NamedTuple):
     """A pattern in compressed rows."""
 
     starts: Array
@@ -165,7 +167,7 @@ class _Rows(NamedTuple):
 class _Pairs:
     """The sum of ``second[k] * outer(J[left[k]], J[right[k]])`` and its transpose."""
 
-    def __init__(self, blocks: list[tuple[Group, HessianBlock]], rows: _Rows) -> None:
+    def __init__(self, blocks: list[tuple[Group, HessianBlock]], rows: _CompressedRows) -> None:
         self._rows, self._places, size = rows, [], 0
         for _, block in blocks:
             grid = np.broadcast(block.rows, block.columns)

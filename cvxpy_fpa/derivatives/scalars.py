@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvxpy_fpa.derivatives.forms import SOURCE_SHIFT, Form
+from cvxpy_fpa.derivatives.forms import SOURCE_SHIFT, AffineForm
 
 if TYPE_CHECKING:
     from cvxpy_fpa.derivatives.function import Function
@@ -24,7 +24,7 @@ class Scalar:
     Attributes
     ----------
     terms : dict
-        The weight of each column, named as in `Form`.
+        The weight of each column, named as in `AffineForm`.
     function : Function or None
         The compiled function, once one has been asked for.
     """
@@ -34,7 +34,7 @@ class Scalar:
     def __init__(self, terms: dict[int, float], offset: float) -> None:
         self.terms, self.offset = terms, offset
         self.function: Function | None = None
-        self._form: Form | None = None
+        self._form: AffineForm | None = None
 
     @classmethod
     def source(cls, number: int) -> Scalar:
@@ -42,7 +42,7 @@ class Scalar:
         return cls({number << SOURCE_SHIFT: 1.0}, 0.0)
 
     @classmethod
-    def of(cls, form: Form, position: int) -> Scalar | None:
+    def of(cls, form: AffineForm, position: int) -> Scalar | None:
         """Return a flat entry of a form, or None if it is complex or long."""
         span = slice(0, form.rows.size) if form.size == 1 else form.span(position)
         if form.is_complex or span.stop - span.start > _MOST_TERMS:
@@ -51,11 +51,11 @@ class Scalar:
         return cls(dict(terms), float(form.offset.flat[position]))
 
     @property
-    def form(self) -> Form:
+    def form(self) -> AffineForm:
         """The same number as a form of shape ``()``."""
         if self._form is None:
             columns = sorted(self.terms)
-            self._form = Form(
+            self._form = AffineForm(
                 np.zeros(len(columns), np.int64),
                 np.array(columns, np.int64),
                 np.array([self.terms[column] for column in columns], float),

@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Protocol
 
-from cvxpy_fpa.derivatives.forms import Form, Shape
+from cvxpy_fpa.derivatives.forms import AffineForm, Shape
 from cvxpy_fpa.numerics.arrays import Array, Matrix, Point
 
 
@@ -21,8 +21,8 @@ class Gather(NamedTuple):
 class Argument(Protocol):
     """What a node needs of its arguments. `Function` provides it, and documents it."""
 
-    form: Form
-    shaped_form: Form
+    form: AffineForm
+    shaped_form: AffineForm
     shape: Shape
     size: int
     depth: int

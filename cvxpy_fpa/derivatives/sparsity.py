@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_fpa.derivatives.forms import ENTRY_MASK, SOURCE_SHIFT, Form
+from cvxpy_fpa.derivatives.forms import ENTRY_MASK, SOURCE_SHIFT, AffineForm
 from cvxpy_fpa.derivatives.nodes import AtomNode
 from cvxpy_fpa.derivatives.products import Product
 from cvxpy_fpa.derivatives.rules import Rowwise
@@ -64,7 +64,7 @@ class RowCounts:
         """A bound on the nonzeros of the Hessian, and of the factors that give it."""
         return int(min(self._pairs, self._width**2) + self._inner)
 
-    def of_form(self, form: Form) -> Array:
+    def of_form(self, form: AffineForm) -> Array:
         """Return the bound for each row of a real form."""
         starts = self._starts[self._numbers.searchsorted(form.columns >> SOURCE_SHIFT)]
         terms = self._counts[starts + (form.columns & ENTRY_MASK)]

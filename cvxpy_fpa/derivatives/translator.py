@@ -21,7 +21,7 @@ from cvxpy_fpa.atoms.operator import OperatorProduct
 from cvxpy_fpa.compat.trees import is_subclass, walk
 from cvxpy_fpa.derivatives import affine, catalog, elementwise, reductions
 from cvxpy_fpa.derivatives.constants import Constants, non_finite, require_moderate
-from cvxpy_fpa.derivatives.forms import Form, numbered
+from cvxpy_fpa.derivatives.forms import AffineForm, numbered
 from cvxpy_fpa.derivatives.function import Function
 from cvxpy_fpa.derivatives.graph import Graph
 from cvxpy_fpa.derivatives.layout import Layout
@@ -43,15 +43,15 @@ class Translator:
         self.layout = layout
         self.constants = Constants()
         self.graph = Graph(layout.size)
-        self._forms: dict[int, Form | Scalar] = {}
+        self._forms: dict[int, AffineForm | Scalar] = {}
         # Each x[i] is a new expression. Those that pick the same entry share one translation.
         self._entries: dict[tuple[int, int], Scalar | None] = {}
         self._functions: dict[int, Function] = {}
-        self._products: dict[tuple[int, int, bool, bool], Form] = {}
+        self._products: dict[tuple[int, int, bool, bool], AffineForm] = {}
         # Complex expressions with a nonlinear part that cannot be a term of a real sum.
         self._entangled: set[int] = set()
 
-    def form(self, root: cp.Expression) -> Form:
+    def form(self, root: cp.Expression) -> AffineForm:
         """Return an expression's form."""
         known = self._translated(root)
         return known.form if isinstance(known, Scalar) else known
@@ -84,14 +84,14 @@ class Translator:
         self.constants.refresh()
         self.graph.refresh()
 
-    def _translated(self, root: cp.Expression) -> Form | Scalar:
+    def _translated(self, root: cp.Expression) -> AffineForm | Scalar:
         forms, constants = self._forms, self.constants
         if id(root) in forms:
             return forms[id(root)]
         if constants.is_constant(root):
             number = None if root.shape else constants.number(root)
             forms[id(root)] = (
-                Form.constant(constants.value(root)) if number is None else Scalar({}, number)
+                AffineForm.constant(constants.value(root)) if number is None else Scalar({}, number)
             )
             return forms[id(root)]
         with np.errstate(all="ignore"):
@@ -111,7 +111,7 @@ class Translator:
         scalars = []
         for arg in atom.args:
             known = None if arg.shape else self._translated(arg)
-            scalar = Scalar.of(known, 0) if isinstance(known, Form) else known
+            scalar = Scalar.of(known, 0) if isinstance(known, AffineForm) else known
             if scalar is None:
                 return None
             scalars.append(scalar)
@@ -143,13 +143,13 @@ class Translator:
             self._entries[key] = Scalar.of(form, key[1])
         return self._entries[key]
 
-    def _translate(self, expr: cp.Expression) -> Form:
+    def _translate(self, expr: cp.Expression) -> AffineForm:
         if is_subclass(type(expr), cp.Variable):
             if expr.id not in self.layout.forms:
                 raise ModelError(f"{quote(expr)} is not a variable of the problem. Leave it out.")
             return self.layout.forms[expr.id]
         if 0 in expr.shape:
-            return Form.constant(np.zeros(expr.shape))
+            return AffineForm.constant(np.zeros(expr.shape))
         rule = catalog.find(affine.RULES, expr)
         if rule is not None:
             form = rule(self.graph, expr, [self.form(arg) for arg in expr.args])
@@ -165,7 +165,7 @@ class Translator:
             return self._disentangle(form, expr)
         return form
 
-    def _times_constant(self, atom: cp.Expression) -> Form | None:
+    def _times_constant(self, atom: cp.Expression) -> AffineForm | None:
         """Return the form of a product with a constant factor, or None for any other atom."""
         if not is_subclass(type(atom), _BILINEAR):
             return None
@@ -178,7 +178,7 @@ class Translator:
         if isinstance(atom, kinds.multiply | DivExpression | kinds.kron) or not (
             factor.ndim and operand.ndim
         ):
-            value = Form.constant(self.constants.finite(factor))
+            value = AffineForm.constant(self.constants.finite(factor))
             pair = [value, self.form(operand)]
             spread = self._spread(atom, pair if on_left else pair[::-1])
             value, form = spread if on_left else spread[::-1]
@@ -195,7 +195,7 @@ class Translator:
             return self._batched_matmul(atom, on_left)
         return self._matmul(factor, operand, on_left)
 
-    def _matmul(self, factor: cp.Expression, operand: cp.Expression, on_left: bool) -> Form:
+    def _matmul(self, factor: cp.Expression, operand: cp.Expression, on_left: bool) -> AffineForm:
         """Return ``factor @ operand`` or ``operand @ factor``."""
         scale, core, transposed = self.constants.factored(factor)
         if not np.isfinite(scale):
@@ -217,7 +217,7 @@ class Translator:
             self.graph.transient = transient
         return self._products[key] if scale == 1 else self._products[key].scale(scale)
 
-    def _batched_matmul(self, atom: cp.Expression, on_left: bool) -> Form:
+    def _batched_matmul(self, atom: cp.Expression, on_left: bool) -> AffineForm:
         left, right = (numbered(arg.shape) for arg in atom.args)
         left, right = np.atleast_2d(left), right[:, None] if right.ndim == 1 else right
         pair = np.broadcast_arrays(left[..., :, None, :], right.mT[..., None, :, :])
@@ -228,7 +228,7 @@ class Translator:
         rows = np.arange(atom.size).repeat(left.shape[-1])
         return self.graph.mix(self.form(operand), rows, entries.ravel(), weights, atom.shape)
 
-    def _spread(self, atom: cp.Expression, forms: list[Form]) -> list[Form]:
+    def _spread(self, atom: cp.Expression, forms: list[AffineForm]) -> list[AffineForm]:
         """Return flat arguments with one entry for each entry of an elementwise atom."""
         if isinstance(atom, kinds.kron):
             left, right = (form.positions for form in forms)
@@ -236,7 +236,7 @@ class Translator:
             forms = [self.graph.take(form, k) for form, k in zip(forms, picks, strict=True)]
         return [self.graph.broadcast(form, atom.shape).reshape((atom.size,)) for form in forms]
 
-    def _nonlinear(self, atom: cp.Expression) -> Form:
+    def _nonlinear(self, atom: cp.Expression) -> AffineForm:
         rule = catalog.nonlinear_rule(atom)
         if isinstance(atom, QuadForm) and self.constants.is_constant(atom.args[1]):
             return self._quadratic(atom)
@@ -259,14 +259,14 @@ class Translator:
                     forms.append(self.graph.broadcast(below, (atom.size,)))
         return self._node(rule, forms, atom)
 
-    def _quadratic(self, atom: QuadForm) -> Form:
+    def _quadratic(self, atom: QuadForm) -> AffineForm:
         """Compile ``x.H @ P @ x`` so that its value and gradient share one product."""
         x, matrix = atom.args
         scale, core, _ = self.constants.factored(matrix)
         value = self.constants.raw(core)
         diagonal = np.abs(scale * value.diagonal())
         image = self._matmul(matrix, x, True)
-        forms = [self.form(x), image, Form.constant(diagonal)]
+        forms = [self.form(x), image, AffineForm.constant(diagonal)]
         return self._node(reductions.QUADRATIC, [f.reshape((1, x.size)) for f in forms], atom)
 
     def _bound(self, rule: Rule, atom: cp.Expression) -> Rule:
@@ -280,14 +280,14 @@ class Translator:
         value = self.constants.finite(item)
         return value.item() if value.size == 1 and value.ndim < 2 else value
 
-    def _node(self, rule: Rule, forms: list[Form], expr: cp.Expression) -> Form:
+    def _node(self, rule: Rule, forms: list[AffineForm], expr: cp.Expression) -> AffineForm:
         functions = [self._argument(form, slot, expr) for slot, form in enumerate(forms)]
         shapes = [form.shape for form in forms]
         is_complex = any(form.is_complex for form in forms) and isinstance(expr, _BILINEAR)
         form = self.graph.add(AtomNode(rule, functions, shapes, expr.shape, is_complex, expr))
         return self._disentangle(form, expr) if is_complex else form
 
-    def _disentangle(self, form: Form, expr: cp.Expression) -> Form:
+    def _disentangle(self, form: AffineForm, expr: cp.Expression) -> AffineForm:
         """Make a real expression a nonlinear term of its own, or leave that to one above it."""
         if form.is_complex and expr.is_complex():
             self._entangled.add(id(expr))
@@ -296,7 +296,7 @@ class Translator:
             elementwise.IDENTITY, [form.entrywise(np.real).reshape((form.size,))], expr
         )
 
-    def _argument(self, form: Form, slot: int, atom: cp.Expression) -> Function:
+    def _argument(self, form: AffineForm, slot: int, atom: cp.Expression) -> Function:
         if not (_all_finite(form.offset) and _all_finite(form.weights)):
             raise non_finite(atom)
         require_moderate(form.weights, atom)
@@ -330,7 +330,7 @@ def _all_finite(array: Array) -> bool:
     return np.count_nonzero(np.isfinite(array)) == array.size
 
 
-def _rows(atom: cp.Expression, form: Form) -> Form:
+def _rows(atom: cp.Expression, form: AffineForm) -> AffineForm:
     """Return a reduction's argument with one row for each result."""
     shape = (atom.size, form.size // atom.size)
     axes = list(range(len(form.shape))) if atom.axis is None else np.atleast_1d(atom.axis).tolist()

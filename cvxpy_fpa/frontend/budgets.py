@@ -10,7 +10,7 @@ import numpy as np
 from cvxpy_fpa.atoms import ConcaveLoss
 from cvxpy_fpa.derivatives import Compiler, Function, Term
 from cvxpy_fpa.expressions import kinds
-from cvxpy_fpa.frontend.parts import Parts, weight_per_entry
+from cvxpy_fpa.frontend.parts import CurvatureParts, weight_per_entry
 from cvxpy_fpa.frontend.spellings import exponent, is_euclidean, is_sum_of_squares, squared
 from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.solver.functions import Budget, ConcaveBudget, SquaresBudget
@@ -39,7 +39,7 @@ class Balls:
         return compiler.assemble(self.radii.size, [square], level)
 
 
-def find_balls(parts: Parts, compiler: Compiler) -> Balls | None:
+def find_balls(parts: CurvatureParts, compiler: Compiler) -> Balls | None:
     if len(parts.terms) != 1 or not parts.rough or not parts.affine.is_constant:
         return None
     term, size = parts.rough[0], parts.affine.size
@@ -52,7 +52,7 @@ def find_balls(parts: Parts, compiler: Compiler) -> Balls | None:
     return Balls(term, radii)
 
 
-def find_budget(parts: Parts, compiler: Compiler) -> tuple[Budget, cp.Expression] | None:
+def find_budget(parts: CurvatureParts, compiler: Compiler) -> tuple[Budget, cp.Expression] | None:
     """Return a scalar constraint as a budget, with its residual's expression."""
     if len(parts.terms) != 1 or parts.affine.size != 1 or not parts.affine.is_constant:
         return None

@@ -66,7 +66,7 @@ def hidden_domain_warnings(analysis: Analysis, z: Array | None) -> list[str]:
     warnings: dict[str, str] = {}
     effect = "may be why no point is feasible" if z is None else "is active at the solution"
     with np.errstate(all="ignore"):
-        rows = _Rows(analysis, z)
+        rows = _DomainRows(analysis, z)
         for domain in domains:
             if domain.rule not in warnings and rows.restricts(domain):
                 warnings[domain.rule] = (
@@ -103,7 +103,7 @@ def _whole_power(power: int) -> str:
     return f"cp.power({'x' if is_power_of_two(power) else 'cp.abs(x)'}, {power})"
 
 
-class _Rows:
+class _DomainRows:
     """Tells which rows of a domain are active, and which of them the model states itself.
 
     Two rows are the same constraint if their values at some random points are in proportion.

@@ -82,7 +82,7 @@ class _Uses:
         return total
 
 
-class _Solved(NamedTuple):
+class _SolvedEquality(NamedTuple):
     """An equality as ``factors * variable + rest == 0``, where the rest uses ``needs``."""
 
     position: int
@@ -118,7 +118,7 @@ def eliminate(
     return Elimination(objective, before, substitute(objective), after, definitions, used)
 
 
-def _solve_all(items: list[Item], compiler: Compiler, uses: _Uses) -> list[_Solved]:
+def _solve_all(items: list[Item], compiler: Compiler, uses: _Uses) -> list[_SolvedEquality]:
     """Return a solved form of each equality that is or would become nonaffine, inner ones first."""
     left = {k: item.expr for k, item in enumerate(items) if item.kind == "equality"}
     pending = [k for k, expr in left.items() if not compiler.function(expr).is_affine]
@@ -145,7 +145,7 @@ def _solve_all(items: list[Item], compiler: Compiler, uses: _Uses) -> list[_Solv
 
 def _solve(
     position: int, expr: cp.Expression, compiler: Compiler, uses: _Uses, defined: int
-) -> _Solved | None:
+) -> _SolvedEquality | None:
     """Find a variable, not yet defined, that enters ``expr`` only through a multiple of itself."""
     if compiler.function(expr).is_complex:
         return None
@@ -162,7 +162,7 @@ def _solve(
             continue
         mine = (own.start <= columns) & (columns < own.stop)
         if mine.sum() == node.size and np.array_equal(rows[mine], columns[mine] - own.start):
-            return _Solved(position, node, weights[mine], uses(expr) & ~uses(node))
+            return _SolvedEquality(position, node, weights[mine], uses(expr) & ~uses(node))
     return None
 
 
@@ -175,7 +175,7 @@ def _triplets(affine: Function) -> tuple[Array, Array, Array]:
     return matrix.row[kept], matrix.col[kept], matrix.data[kept]
 
 
-def _definition(solved: _Solved, expr: cp.Expression, uses: _Uses) -> cp.Expression:
+def _definition(solved: _SolvedEquality, expr: cp.Expression, uses: _Uses) -> cp.Expression:
     variable, bit = solved.variable, uses(solved.variable)
     zero = {id(variable): (variable, cp.Constant(np.zeros(variable.shape)))}
     rest = rebuild(

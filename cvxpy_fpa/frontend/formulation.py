@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
 
 from cvxpy_fpa.compat.trees import walk
-from cvxpy_fpa.frontend import Item, Parts
+from cvxpy_fpa.frontend import CurvatureParts, Item
 from cvxpy_fpa.frontend.bent_cones import cone_dual
 from cvxpy_fpa.frontend.compositions import with_kinks_held
 from cvxpy_fpa.frontend.membership import Membership, is_rounded_zero
@@ -227,7 +227,7 @@ class Formulation:
         general = split.matrix, rows.offset[split.general], rows.equality[split.general]
         return Facets(split.limits[0], split.limits[1], *general)
 
-    def _kinked(self, everything: list[Parts]) -> list[Function]:
+    def _kinked(self, everything: list[CurvatureParts]) -> list[Function]:
         traits = self.analysis.splitter.traits
         functions = [
             self.compiler.assemble(parts.affine.size, terms)

@@ -42,7 +42,7 @@ class _Side(NamedTuple):
     others: list[Term]
 
 
-class _Rows(NamedTuple):
+class _RelaxedRows(NamedTuple):
     """The rows ``kept`` of a side, with only the terms ``held``."""
 
     side: _Side
@@ -227,7 +227,7 @@ def _farkas_multipliers(
     return multipliers
 
 
-def _convex_rows(analysis: Analysis) -> Iterator[_Rows]:
+def _convex_rows(analysis: Analysis) -> Iterator[_RelaxedRows]:
     """Yield the relaxation's rows that a conic solver can hold."""
     items, memo = _items(analysis), dict[int, Any]()
     for side in _sides(analysis):
@@ -248,7 +248,7 @@ def _convex_rows(analysis: Analysis) -> Iterator[_Rows]:
             if (mask := kept[term.rows]).any()
         ]
         if kept.any():
-            yield _Rows(side, kept, terms, equality)
+            yield _RelaxedRows(side, kept, terms, equality)
 
 
 def _exact_power(node: cp.Expression, args: list[cp.Expression]) -> cp.Expression | None:
@@ -258,7 +258,9 @@ def _exact_power(node: cp.Expression, args: list[cp.Expression]) -> cp.Expressio
     return None
 
 
-def _affine_parts(analysis: Analysis, blocks: list[_Rows]) -> tuple[sp.csr_array, Array, Array]:
+def _affine_parts(
+    analysis: Analysis, blocks: list[_RelaxedRows]
+) -> tuple[sp.csr_array, Array, Array]:
     """Return the matrix, the offset and the mask of equalities. The bounds come last.
 
     A row that is left out has the offset minus infinity, as a missing bound has.

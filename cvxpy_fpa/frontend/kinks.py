@@ -22,7 +22,7 @@ from cvxpy_fpa.compat.trees import children, rebuild, walk
 from cvxpy_fpa.derivatives import Term, is_smooth
 from cvxpy_fpa.derivatives.sweep import Cut, Lifting, Tie
 from cvxpy_fpa.expressions import kinds
-from cvxpy_fpa.frontend.parts import Parts, Splitter
+from cvxpy_fpa.frontend.parts import CurvatureParts, Splitter
 from cvxpy_fpa.frontend.spellings import has_curvature, is_euclidean
 
 _OF_MAGNITUDES = (kinds.abs, kinds.norm1, kinds.norm_inf, kinds.pnorm)
@@ -44,14 +44,16 @@ class Compositions:
     def __init__(
         self,
         splitter: Splitter,
-        objective: Parts,
-        inequalities: Sequence[Parts],
-        equalities: Sequence[Parts],
+        objective: CurvatureParts,
+        inequalities: Sequence[CurvatureParts],
+        equalities: Sequence[CurvatureParts],
         long_norms: bool,
     ) -> None:
         self._compiler = splitter.compiler
 
-        def kinks(splits: Sequence[Parts], may_hold: Callable[[Any], bool], both: bool) -> Kinks:
+        def kinks(
+            splits: Sequence[CurvatureParts], may_hold: Callable[[Any], bool], both: bool
+        ) -> Kinks:
             return Kinks(splitter, (t for parts in splits for t in parts.composed), may_hold, both)
 
         def is_worth_holding(atom: cp.Expression) -> bool:

@@ -21,7 +21,7 @@ from cvxpy_fpa.frontend.bent_cones import as_inequality
 from cvxpy_fpa.frontend.elimination import Elimination, eliminate
 from cvxpy_fpa.frontend.implied import Restriction, find_restrictions
 from cvxpy_fpa.frontend.kinks import Compositions
-from cvxpy_fpa.frontend.parts import Parts, Splitter
+from cvxpy_fpa.frontend.parts import CurvatureParts, Splitter
 from cvxpy_fpa.frontend.roles import Item, Role, assign_role, domain_items, normal_form
 from cvxpy_fpa.frontend.spellings import respell
 from cvxpy_fpa.frontend.transforms import Transforms
@@ -43,7 +43,7 @@ class Analysis:
 
     splitter: Splitter
     sign: int
-    objective: Parts
+    objective: CurvatureParts
     items: list[Item]
     restrictions: list[Restriction]
     elimination: Elimination | None = None

@@ -17,7 +17,7 @@ from cvxpy_fpa.frontend.spellings import exponent, has_curvature, is_sum_of_squa
 
 
 @dataclass
-class Parts:
+class CurvatureParts:
     """An expression as ``affine`` plus weighted atoms, sorted by what the method can do with them.
 
     Attributes
@@ -98,10 +98,10 @@ class Splitter:
             fits = isinstance(node, kinds.abs | kinds.pnorm)
         return fits and all(self.traits(arg).smooth for arg in node.args)
 
-    def split(self, expr: cp.Expression) -> Parts:
+    def split(self, expr: cp.Expression) -> CurvatureParts:
         """Return the parts of a real expression, or raise ``ModelError``."""
         affine, terms = self.compiler.split(expr)
-        parts = Parts(affine)
+        parts = CurvatureParts(affine)
         for term in terms:
             atom = term.expr
             smooth = self.traits(atom).smooth

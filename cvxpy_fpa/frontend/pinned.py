@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxpy_fpa.compat import dcp
 from cvxpy_fpa.derivatives import Compiler, Term
 from cvxpy_fpa.expressions import kinds
-from cvxpy_fpa.frontend.parts import Parts
+from cvxpy_fpa.frontend.parts import CurvatureParts
 from cvxpy_fpa.frontend.spellings import LARGEST_SPLIT_FORM, exponent
 from cvxpy_fpa.numerics.arrays import EPSILON, Array, dense
 
@@ -56,7 +56,7 @@ class PinnedRows:
         return cp.reshape(sum(sums[1:], sums[0]), expr.shape, order="C")
 
 
-def find_pinned_rows(parts: Parts, compiler: Compiler) -> PinnedRows | None:
+def find_pinned_rows(parts: CurvatureParts, compiler: Compiler) -> PinnedRows | None:
     """Return the rows of ``parts <= 0`` that hold nothing but smooth losses, if there are any."""
     rows = parts.affine.offset == 0
     if not parts.convex or not parts.affine.is_constant or not rows.any():

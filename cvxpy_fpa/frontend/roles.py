@@ -16,7 +16,7 @@ from cvxpy_fpa.errors import DataError, ModelError, quote
 from cvxpy_fpa.expressions import kinds
 from cvxpy_fpa.frontend.budgets import Balls, find_balls, find_budget
 from cvxpy_fpa.frontend.implied import Restriction, is_hermitian
-from cvxpy_fpa.frontend.parts import Parts, Splitter
+from cvxpy_fpa.frontend.parts import CurvatureParts, Splitter
 from cvxpy_fpa.frontend.pinned import find_pinned_rows
 from cvxpy_fpa.frontend.spellings import entries_of, interleaved
 from cvxpy_fpa.numerics.arrays import EPSILON
@@ -61,7 +61,7 @@ class Item:
     label: str
     source: cp.Constraint | None = None
     role: Role = Role.SET
-    parts: Parts | None = None
+    parts: CurvatureParts | None = None
     budget: Budget | None = None
     balls: Balls | None = None
     pinned: float = 0.0
@@ -153,7 +153,7 @@ def _leaves_no_room(budget: Budget) -> bool:
     return tiny and bool(budget.weights_at(0 * offset).all())
 
 
-def _with_infinite_bounds(item: Item, parts: Parts, splitter: Splitter) -> Item:
+def _with_infinite_bounds(item: Item, parts: CurvatureParts, splitter: Splitter) -> Item:
     """Turn rows that are bounded by infinity into rows that plainly hold, or plainly fail."""
     offset = parts.affine.offset
     if np.isinf(offset).all() or (offset == np.inf).any():

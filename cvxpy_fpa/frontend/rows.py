@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxpy_fpa.derivatives import Term
 from cvxpy_fpa.frontend.model import Analysis
-from cvxpy_fpa.frontend.parts import Parts, is_quadratic
+from cvxpy_fpa.frontend.parts import CurvatureParts, is_quadratic
 from cvxpy_fpa.frontend.path import polyhedral_kinks
 from cvxpy_fpa.frontend.roles import Item, Role
 from cvxpy_fpa.numerics.arrays import Array
@@ -147,7 +147,7 @@ class Rows:
         function = item.balls.squared(self.compiler) if item.balls else function
         return [_Entry(item, function, function, self._shape(item, parts), factor=factor)]
 
-    def _shape(self, item: Item, parts: Parts) -> Shape:
+    def _shape(self, item: Item, parts: CurvatureParts) -> Shape:
         quadratic = parts.is_convex and all(is_quadratic(t, self.compiler) for t in parts.convex)
         if item.balls or quadratic:
             return Shape.QUADRATIC
@@ -155,7 +155,9 @@ class Rows:
             return Shape.CONVEX
         return Shape.OTHER if parts.convex or parts.smooth else Shape.CONCAVE
 
-    def _holding(self, item: Item, function: Any, parts: Parts, held: list[Term]) -> _Entry:
+    def _holding(
+        self, item: Item, function: Any, parts: CurvatureParts, held: list[Term]
+    ) -> _Entry:
         rest = [term for term in parts.terms if term not in held]
         linearised = self.compiler.assemble(function.size, rest, parts.affine) if held else function
         bent = any(term not in parts.concave for term in rest)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cvxpy_fpa.derivatives import Term
-from cvxpy_fpa.derivatives.forms import Form, concatenate
+from cvxpy_fpa.derivatives.forms import AffineForm, concatenate
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.expressions import kinds
 from cvxpy_fpa.frontend.model import Analysis
@@ -75,7 +75,9 @@ class SplittingPlan:
         trial = self._reader.copy()
         for item in analysis.items:
             if item not in self.sets and item.parts is not None and item.balls is None:
-                trial.bound_sum(item.parts.rough, Form.constant(np.zeros(item.parts.affine.size)))
+                trial.bound_sum(
+                    item.parts.rough, AffineForm.constant(np.zeros(item.parts.affine.size))
+                )
         samples = compositions.objective.sample_terms()
         trial.minimise(samples)
         self._plain = self.reweighted((), samples)
@@ -135,7 +137,8 @@ class SplittingPlan:
 
     def _assemble(self, reader: EpigraphReader, lifted: Sequence[ConvexRows]) -> SplitProgram:
         bounds = [
-            reader.bound_sum(rows.terms, Form.constant(np.zeros(rows.size))) for rows in lifted
+            reader.bound_sum(rows.terms, AffineForm.constant(np.zeros(rows.size)))
+            for rows in lifted
         ]
         lift = concatenate(bounds) if bounds else None
         return assemble(reader, self.analysis.layout.bounds(), lift)

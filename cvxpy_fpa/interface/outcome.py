@@ -56,7 +56,7 @@ class Outcome:
         Flat multipliers, by position in the analysis's items.
     extra : dict
         More entries for ``solver_stats.extra_stats``.
-    resolution, leap : float
+    resolution, escape_gain : float
         With restarts: the difference up to which another value counts as the same, and the gain
         since the first critical point that the run escaped from.
     """
@@ -73,4 +73,4 @@ class Outcome:
     residual: float = np.nan
     extra: dict[str, Any] = field(default_factory=dict)
     resolution: float = 0.0
-    leap: float = 0.0
+    escape_gain: float = 0.0

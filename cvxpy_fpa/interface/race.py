@@ -22,7 +22,7 @@ _FORECAST = 4  # gain to come, in gains of the run's latter half; an error like 
 _SAME_START = 1e-9  # relative difference below which the earlier of two starts wins
 
 
-def teachers(number: int) -> int:
+def predecessors(number: int) -> int:
     """Return how many starts must be over before this one perturbs their best. 0 is a fresh start.
 
     It does not wait for those just before it, so that several can run at once.
@@ -34,13 +34,13 @@ def teachers(number: int) -> int:
 
 def in_order_of_readiness(total: int) -> Iterator[int]:
     """Yield the restarts' numbers: the fresh ones, and then those that wait for others."""
-    yield from (number for number in range(1, total) if not teachers(number))
-    yield from (number for number in range(1, total) if teachers(number))
+    yield from (number for number in range(1, total) if not predecessors(number))
+    yield from (number for number in range(1, total) if predecessors(number))
 
 
 def centre(outcomes: Mapping[int, Outcome], number: int) -> Array | None:
     """Return the point that a start perturbs, if it does."""
-    known = {k: o for k, o in outcomes.items() if k < teachers(number)}
+    known = {k: o for k, o in outcomes.items() if k < predecessors(number)}
     return known[winner(known)].z if known else None
 
 
@@ -49,8 +49,10 @@ def bar(outcomes: Mapping[int, Outcome]) -> float:
     if not outcomes:
         return np.inf
     best = outcomes[winner(outcomes)]
-    leap = max(outcome.leap for outcome in outcomes.values() if outcome.stop is not Stop.DROPPED)
-    return best.value + best.resolution + leap
+    escape_gain = max(
+        outcome.escape_gain for outcome in outcomes.values() if outcome.stop is not Stop.DROPPED
+    )
+    return best.value + best.resolution + escape_gain
 
 
 def trails(values: Sequence[float] | Array, level: float) -> bool:

@@ -112,7 +112,7 @@ class Starts:
         waiting = race.in_order_of_readiness(self.total)
         following = next(waiting, None)
         for number in range(self.total):
-            while following and self._may_submit and race.teachers(following) <= number:
+            while following and self._may_submit and race.predecessors(following) <= number:
                 self._submit(self._task(following))
                 following = next(waiting, None)
             # A worker does not know the bar, so its result is judged here.
@@ -150,7 +150,7 @@ class Starts:
         return any(outcome.stop in self._decisive for outcome in self._outcomes.values())
 
     def _task(self, number: int) -> Task:
-        centre = race.centre(self._outcomes, number) if race.teachers(number) else None
+        centre = race.centre(self._outcomes, number) if race.predecessors(number) else None
         if centre is not None:
             self._hops.add(number)
         return Task(Guess(self._given, number, centre), self._races)

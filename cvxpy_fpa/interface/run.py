@@ -59,7 +59,7 @@ class Run:
         self.analysis, self.options, self.method = analysis, options, method
         self.clock, self.guess = clock, guess
         self.settings = replace(
-            options.settings(analysis.layout.size), roams=guess.searches_globally
+            options.settings(analysis.layout.size), searches_globally=guess.searches_globally
         )
         self.history, self.ending = History(), Ending(Stop.INTERRUPTED)
         self.best: Point | None = None
@@ -128,9 +128,9 @@ class Run:
         with np.errstate(all="ignore"):
             floor = ZERO_OBJECTIVE * model.typical_near(x)
             size = max(abs(model.objective(x)), CANCELLED * model.magnitude(x), floor)
-            leap = model.objective(self._escaped_from or x) - model.objective(x)
-        resolution, leap = np.nan_to_num([self.settings.tol * size, leap], posinf=0.0)
-        return replace(result, resolution=resolution, leap=leap)
+            escape_gain = model.objective(self._escaped_from or x) - model.objective(x)
+        resolution, escape_gain = np.nan_to_num([self.settings.tol * size, escape_gain], posinf=0.0)
+        return replace(result, resolution=resolution, escape_gain=escape_gain)
 
     def _steps(self) -> Steps:
         opened = self._open()

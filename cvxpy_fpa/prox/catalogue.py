@@ -13,7 +13,7 @@ from scipy.special import xlogy
 
 from cvxpy_fpa.compat import dcp
 from cvxpy_fpa.derivatives import Term
-from cvxpy_fpa.derivatives.forms import Form, add, concatenate
+from cvxpy_fpa.derivatives.forms import AffineForm, add, concatenate
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.expressions import kinds
 from cvxpy_fpa.numerics.arrays import Array, dense
@@ -50,7 +50,7 @@ def is_norm(expr: Any) -> bool:
     return isinstance(expr, kinds.abs | kinds.norm1) and expr.size == expr.args[0].size
 
 
-def magnitudes(reader: Reader, expr: Any, entries: Array) -> tuple[Form, Array]:
+def magnitudes(reader: Reader, expr: Any, entries: Array) -> tuple[AffineForm, Array]:
     """Write ``abs(flat(expr)[entries[k]])`` as the norm of the real numbers that have label ``k``.
 
     Returns those numbers and their labels, which ascend. NormTable of norms are flattened.
@@ -74,7 +74,7 @@ def magnitudes(reader: Reader, expr: Any, entries: Array) -> tuple[Form, Array]:
     return reader.bound(expr).take(entries), labels
 
 
-def by_width(form: Form, labels: Array) -> Iterator[tuple[Form, Array, int]]:
+def by_width(form: AffineForm, labels: Array) -> Iterator[tuple[AffineForm, Array, int]]:
     """Yield the groups of each length: their flat entries, their labels, and that length."""
     if labels.size and labels[0] == labels[-1]:
         yield form, labels[:1], labels.size
@@ -87,11 +87,11 @@ def by_width(form: Form, labels: Array) -> Iterator[tuple[Form, Array, int]]:
         )
 
 
-def _is_nonzero(form: Form) -> bool:
+def _is_nonzero(form: AffineForm) -> bool:
     return bool(form.rows.size or form.offset.any())
 
 
-def _real_argument(reader: Reader, term: Term) -> Form:
+def _real_argument(reader: Reader, term: Term) -> AffineForm:
     """Return the argument of an elementwise atom, at the term's entries."""
     argument = term.expr.args[0]
     form = reader.bound(argument)
@@ -162,7 +162,7 @@ def read_hinge(reader: Reader, term: Term) -> list[Summand]:
     return [Summand(function, form, term.rows, atom, floor.scale(weights))]
 
 
-def _lone_magnitude(terms: list[Term], affine: Form) -> Term | None:
+def _lone_magnitude(terms: list[Term], affine: AffineForm) -> Term | None:
     """Return the term if each row is a constant plus one multiple of a real magnitude."""
     if len(terms) != 1 or affine.rows.size or not isinstance(terms[0].expr, kinds.abs):
         return None

@@ -14,7 +14,7 @@ import numpy as np
 
 from cvxpy_fpa.compat import dcp
 from cvxpy_fpa.derivatives import Compiler, Term
-from cvxpy_fpa.derivatives.forms import Form, add, concatenate
+from cvxpy_fpa.derivatives.forms import AffineForm, add, concatenate
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.expressions import kinds
 from cvxpy_fpa.numerics.arrays import Array
@@ -47,7 +47,7 @@ class DualMap(NamedTuple):
         return np.bincount(self.rows, self.factors * multipliers, self.size)
 
 
-Inequality: TypeAlias = tuple[Sequence[Term], Form, DualMap]  # sum(terms) + affine <= 0
+Inequality: TypeAlias = tuple[Sequence[Term], AffineForm, DualMap]  # sum(terms) + affine <= 0
 
 
 class Reader:
@@ -66,21 +66,21 @@ class Reader:
     def __init__(self, compiler: Compiler, rules: Sequence[AtomRule]) -> None:
         self.compiler, self.rules = compiler, rules
 
-    def unknowns(self, count: int) -> Form:
+    def unknowns(self, count: int) -> AffineForm:
         """Return new unknowns."""
         raise NotImplementedError
 
-    def epigraph(self, atom: cp.Expression) -> Form:
+    def epigraph(self, atom: cp.Expression) -> AffineForm:
         """Return unknowns that lie above a convex atom, or below a concave one."""
         raise NoProx(f"{quote(atom)} is nested in another atom, in place of a variable")
 
     def add_set(
-        self, function: Proximable, form: Form, dual: DualMap, read: Callable[[Array], Array]
+        self, function: Proximable, form: AffineForm, dual: DualMap, read: Callable[[Array], Array]
     ) -> None:
         """Require a form to lie in a set. ``read`` turns the set's normal into multipliers."""
         raise NotImplementedError
 
-    def add_sublevel(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> None:
+    def add_sublevel(self, terms: Sequence[Term], affine: AffineForm, dual: DualMap) -> None:
         """Require ``sum(terms) + affine <= 0``, where every row has a term."""
         raise NotImplementedError
 
@@ -95,12 +95,12 @@ class Reader:
                 return rule
         raise unregistered(atom)
 
-    def select(self, expr: Any, entries: Array, scale: Any = 1.0) -> tuple[list[Term], Form]:
+    def select(self, expr: Any, entries: Array, scale: Any = 1.0) -> tuple[list[Term], AffineForm]:
         """Return the terms and the affine part of ``scale * flat(expr)[entries]``."""
         affine, terms = self.compiler.split(expr)
         return _in_rows(terms, entries, scale), affine.form.take(entries).scale(scale)
 
-    def bound(self, expr: cp.Expression) -> Form:
+    def bound(self, expr: cp.Expression) -> AffineForm:
         """Return a flat real form above a convex expression, or below a concave one."""
         function = self.compiler.function(expr)
         if function.is_affine:
@@ -110,7 +110,7 @@ class Reader:
         affine, terms = self.compiler.split(expr)
         return self.bound_sum(terms, affine.form)
 
-    def bound_sum(self, terms: Sequence[Term], affine: Form) -> Form:
+    def bound_sum(self, terms: Sequence[Term], affine: AffineForm) -> AffineForm:
         """Return a form above the sum of convex terms and a flat affine part."""
         parts = [
             self.epigraph(t.expr).mix(t.rows, t.entries, t.weights, affine.shape) for t in terms
@@ -142,13 +142,13 @@ class Reader:
         else:
             raise NoProx("no projection onto it is known")
 
-    def at_most(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> None:
+    def at_most(self, terms: Sequence[Term], affine: AffineForm, dual: DualMap) -> None:
         """Require ``sum(terms) + affine <= 0``, row by row."""
         pending: list[Inequality] = [(terms, affine, dual)]
         while pending:
             pending += reversed(self._reduce(*pending.pop()))
 
-    def _reduce(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> list[Inequality]:
+    def _reduce(self, terms: Sequence[Term], affine: AffineForm, dual: DualMap) -> list[Inequality]:
         """Add an inequality, except for the simpler ones that are returned."""
         # A row such as x <= inf says nothing.
         if (idle := affine.offset == -np.inf).any():
@@ -175,7 +175,7 @@ class Reader:
             simpler.append(_restricted(summed, affine, dual, counts > 0))
         return simpler
 
-    def _compared(self, term: Term, affine: Form, dual: DualMap) -> Iterator[Inequality]:
+    def _compared(self, term: Term, affine: AffineForm, dual: DualMap) -> Iterator[Inequality]:
         """Pass a bound on a maximum down to everything that it compares."""
         atom, inner, entries, sign = term.expr, term.expr.args[0], term.entries, term.weights[0]
         if isinstance(atom, kinds.maximum | kinds.minimum):
@@ -195,13 +195,15 @@ class Reader:
             yield terms, add([limit, rest]), own_dual
 
 
-def second_order_cones(top: Form, groups: Form) -> tuple[SecondOrderCones, Form]:
+def second_order_cones(top: AffineForm, groups: AffineForm) -> tuple[SecondOrderCones, AffineForm]:
     """Return the set where each entry of ``top`` bounds the norm of its share of ``groups``."""
     order = np.column_stack([top.positions, top.size + groups.positions.reshape(top.size, -1)])
     return SecondOrderCones(order.shape[1]), concatenate([top, groups]).take(order.ravel())
 
 
-def with_unit_weights(term: Term, affine: Form, dual: DualMap) -> tuple[Term, Form, DualMap]:
+def with_unit_weights(
+    term: Term, affine: AffineForm, dual: DualMap
+) -> tuple[Term, AffineForm, DualMap]:
     """Return the rows of a term that is alone in each, divided by the size of its weights."""
     size, own = np.abs(term.weights), affine.take(term.rows)
     own, dual = own.scale(1 / size).with_offset(own.offset / size), dual.at(term.rows, 1 / size)
@@ -231,14 +233,18 @@ def _in_rows(terms: Sequence[Term], rows: Array, scale: Any = 1.0) -> list[Term]
     return selected
 
 
-def _restricted(terms: Sequence[Term], affine: Form, dual: DualMap, kept: Array) -> Inequality:
+def _restricted(
+    terms: Sequence[Term], affine: AffineForm, dual: DualMap, kept: Array
+) -> Inequality:
     if kept.all():
         return terms, affine, dual
     rows = np.flatnonzero(kept)
     return _in_rows(terms, rows), affine.take(rows), dual.at(rows)
 
 
-def _tightest(entries: Array, affine: Form, dual: DualMap) -> tuple[Array, Form, DualMap]:
+def _tightest(
+    entries: Array, affine: AffineForm, dual: DualMap
+) -> tuple[Array, AffineForm, DualMap]:
     """Keep one of the constant bounds that broadcasting puts on the same entry."""
     if affine.rows.size or not has_repeats(entries):
         return entries, affine, dual

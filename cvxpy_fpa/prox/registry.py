@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from cvxpy_fpa.derivatives import Term
-from cvxpy_fpa.derivatives.forms import Form
+from cvxpy_fpa.derivatives.forms import AffineForm
 from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.operators import Proximable
 
@@ -31,10 +31,10 @@ class Summand(NamedTuple):
     """
 
     function: Proximable | None
-    form: Form
+    form: AffineForm
     rows: Array
     source: Any
-    affine: Form | None = None
+    affine: AffineForm | None = None
 
 
 Pattern: TypeAlias = type | Callable[[Any], bool]

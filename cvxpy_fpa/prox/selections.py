@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.derivatives import Function, Term
-from cvxpy_fpa.derivatives.forms import ENTRY_MASK, Form, concatenate, unflatten
+from cvxpy_fpa.derivatives.forms import ENTRY_MASK, AffineForm, concatenate, unflatten
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.catalogue import unregistered
@@ -56,7 +56,7 @@ class Entries(Table):
     offset: Array
 
     @classmethod
-    def of(cls, form: Form, source: Any) -> Entries:
+    def of(cls, form: AffineForm, source: Any) -> Entries:
         """Return the entries of a flat form, which must be a scaled selection."""
         if not is_selection(form):
             inner = source.args[0] if hasattr(source, "args") else source
@@ -76,7 +76,7 @@ class Entries(Table):
         return 0.0 - np.divide(self.offset, self.coef, out=np.zeros(len(self)), where=self.varies)
 
 
-def is_selection(form: Form) -> bool:
+def is_selection(form: AffineForm) -> bool:
     """Return whether each entry of a form reads at most one coordinate, and no product."""
     return not ((form.columns > ENTRY_MASK).any() or (form.rows[1:] == form.rows[:-1]).any())
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxpy_fpa.compat import dcp
 from cvxpy_fpa.derivatives import Compiler, Term
-from cvxpy_fpa.derivatives.forms import ENTRY_MASK, Form
+from cvxpy_fpa.derivatives.forms import ENTRY_MASK, AffineForm
 from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.prox.indexing import run_starts, runs_by_length
 from cvxpy_fpa.prox.links import Link, Side
@@ -50,13 +50,13 @@ class SetReader(Reader):
         self.constrain(None, self.constraint.kind, self.constraint.expr)
         return self._pieces
 
-    def _reduce(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> list[Inequality]:
+    def _reduce(self, terms: Sequence[Term], affine: AffineForm, dual: DualMap) -> list[Inequality]:
         if affine.rows.size and any(affine.counts[term.rows].any() for term in terms):
             raise NoProx(_NO_BALL)
         return super()._reduce(terms, affine, dual)
 
     def add_set(
-        self, function: Proximable, form: Form, dual: DualMap, read: Callable[[Array], Array]
+        self, function: Proximable, form: AffineForm, dual: DualMap, read: Callable[[Array], Array]
     ) -> None:
         label, side = self.constraint.label, self._side(form, dual)
         if isinstance(function, Spectral):
@@ -71,13 +71,13 @@ class SetReader(Reader):
         else:
             raise NoProx(_NO_BALL)
 
-    def add_sublevel(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> None:
+    def add_sublevel(self, terms: Sequence[Term], affine: AffineForm, dual: DualMap) -> None:
         self._pieces += self._balls(tabulate(self, terms), self._side(affine, dual))
 
-    def _side(self, affine: Form, dual: DualMap) -> Side:
+    def _side(self, affine: AffineForm, dual: DualMap) -> Side:
         return Side(0.0 - affine.offset, self.slots[dual.rows], dual.factors)
 
-    def _sums(self, form: Form, side: Side) -> list[Piece]:
+    def _sums(self, form: AffineForm, side: Side) -> list[Piece]:
         """Read rows that add up disjoint coordinates, each with weights of one sign."""
         rows, index, is_equality = form.rows, form.columns, self.constraint.kind == "equality"
         if (index > ENTRY_MASK).any():

@@ -40,7 +40,9 @@ def descend(
         better = None
         if not (model.convex or ending.solution is None):
             better = fresh_step(model, x, ending.solution, parts.retraction, settings.tol)
-            better = better or escape(model, x, ending.solution, parts, taken, settings.roams)
+            better = better or escape(
+                model, x, ending.solution, parts, taken, settings.searches_globally
+            )
         if better is None:
             return unboundedness.review(ending, x)
         x = better.point

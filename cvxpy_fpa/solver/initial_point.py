@@ -139,7 +139,7 @@ def direct_start(model: Model, x: Point, settings: Settings) -> tuple[Model, Sta
     curvature = parts.curvature(local, None)
     if not np.isfinite(model.objective(x)):  # outside a domain, the step size has no value to go by
         reach = max(map(curvature.squared_length, (model.scaling.offset(x), model.scaling.units)))
-        parts.step_size.beta = parts.step_size.boldness * reach / model.typical_objective
+        parts.step_size.beta = parts.step_size.first_length * reach / model.typical_objective
     solution = model.solve(local, curvature, parts.step_size.first(local, curvature), 0.0)
     step = parts.retraction(solution) if solution else None
     if step is None or not (is_feasible(model, step.point) and _is_regular(model, step.point)):

@@ -180,7 +180,7 @@ def _steps(
     parts = default(elastic, Start(x, x), rough_settings(settings), retraction=unretracted)
     if elastic.method.hessian is Hessian.EXACT:
         parts = replace(parts, acceleration=Acceleration())
-    parts.step_size.boldness = length
+    parts.step_size.first_length = length
     return fpa(elastic, x, parts)
 
 

@@ -62,15 +62,15 @@ class StepSize:
     Attributes
     ----------
     beta : float or None
-        The next first trial. If None, it is the one whose step is ``boldness`` points long.
+        The next first trial. If None, it is the one whose step is ``first_length`` points long.
     rejected : list of Solution
         The failed trials at the current point, whose multipliers may still certify it.
     """
 
     def __init__(
-        self, model: Model, rule: StepRule, beta: float | None = None, boldness: float = 1.0
+        self, model: Model, rule: StepRule, beta: float | None = None, first_length: float = 1.0
     ) -> None:
-        self.model, self.rule, self.beta, self.boldness = model, rule, beta, boldness
+        self.model, self.rule, self.beta, self.first_length = model, rule, beta, first_length
         self.rejected: list[Solution] = []
         self._trial: float | None = None
         self._failures = self._idle = 0
@@ -88,7 +88,7 @@ class StepSize:
                 size = curvature.dual_length(local.slope) * np.sqrt(reach)
             elif size < _VANISHING * model.typical_objective:
                 size = max(size, model.typical_near(x))
-            self.beta = self.boldness * (reach or 1.0) / (size or model.typical_objective)
+            self.beta = self.first_length * (reach or 1.0) / (size or model.typical_objective)
         return float(np.clip(self.beta, *self.rule.bounds))
 
     def trials(self, local: LocalModel, curvature: Curvature) -> Iterator[float]:

@@ -16,7 +16,7 @@ class Settings:
     """The tolerances and the paper's constants.
 
     ``optimal`` promises the residual ``tol``. A run goes on to ``aim`` where it can. If it
-    ``roams``, it may jump to another basin; a start that the user gave keeps its own.
+    ``searches_globally``, it may jump to another basin; a start that the user gave keeps its own.
     """
 
     tol: float
@@ -26,7 +26,7 @@ class Settings:
     beta_min: float | None
     beta_max: float | None
     delta: float
-    roams: bool = False
+    searches_globally: bool = False
 
 
 class Stop(Enum):

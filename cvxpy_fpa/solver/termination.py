@@ -14,8 +14,8 @@ from cvxpy_fpa.solver.progress import progress
 from cvxpy_fpa.solver.steps import Ending, Settings, Step, Stop
 from cvxpy_fpa.solver.unbounded import UnboundednessTest
 
-_NEARLY = 10  # the free estimate is this unsure of the residual
-_CRAWL = 1e-3  # a run that gains less than this share of the objective, for long, has stalled
+_ESTIMATE_ERROR = 10  # the free estimate is this unsure of the residual
+_SLOW_GAIN = 1e-3  # a run that gains less than this share of the objective, for long, has stalled
 
 
 class Termination:
@@ -40,7 +40,9 @@ class Termination:
             solution, own = step.solution, step.solution.local.center is self.x
             distance = progress(solution).distance
             # The multipliers of a step from x may show that x was critical already.
-            near = self._is_near(distance, _NEARLY * self.settings.aim) or self._is_idle(step)
+            near = self._is_near(distance, _ESTIMATE_ERROR * self.settings.aim) or self._is_idle(
+                step
+            )
             if own and near and not self._holds_slater and (ending := self._settled(solution)):
                 return ending
             self.x, self.last, self.taken = step.point, step, self.taken + 1
@@ -51,7 +53,7 @@ class Termination:
                 ending := self._settled(solution)
             ):
                 return ending
-            if own and (self.parts.acceleration.exhausted or self._crawls(distance)):
+            if own and (self.parts.acceleration.exhausted or self._is_slow(distance)):
                 return self._verdict([solution], Stop.SLOW)
             failures = len(self.model.failures)
         tried = self.parts.step_size.rejected
@@ -99,11 +101,11 @@ class Termination:
             return Ending(Stop.CONVERGED, certificate.residual, solution)
         return self._critical or Ending(otherwise, certificate.residual, solution, detail)
 
-    def _crawls(self, distance: float) -> bool:
+    def _is_slow(self, distance: float) -> bool:
         """Whether for a long time neither the residual has halved, nor the objective fallen."""
         since, residual, value = self._milestone
         now = self.model.objective(self.x)
-        if distance < residual / 2 or value - now > _CRAWL * self.model.variation(self.x):
+        if distance < residual / 2 or value - now > _SLOW_GAIN * self.model.variation(self.x):
             self._milestone = (self.taken, min(distance, residual), now)
             return False
         return self.taken - since > self.parts.patience

@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-6  # share of a move, or of the objective, that says nothing of
 _AT_REST = 1e-3  # a coordinate that moves this share of the fastest is not part of the ray
 HORIZON = 18  # decades of growth that count as no bound: past any double's resolution of the data
 MILESTONE = 30.0  # growth after which the rays are tried again
-LINGERING = 20  # steps without such growth, far out, after which rounding is the obstacle
+STAGNANT_STEPS = 20  # steps without such growth, far out, after which rounding is the obstacle
 RAY_ACCURACY = 1e-7  # relative violation along a ray that is nearly feasible
 POLE_DISTANCES, POLE_RATIO = (1e-13, 1e-11, 1e-9), 0.8  # a logarithm gains as much in each gap
 
@@ -33,7 +33,7 @@ class UnboundednessTest:
 
     def __init__(self, model: Model, start: Point, is_proven: Callable[[bool], bool]) -> None:
         self.model, self.is_proven = model, is_proven
-        self.milestones, self.move, self.lingered, self.steps = [start], start.z, 0, 0
+        self.milestones, self.move, self.stagnant, self.steps = [start], start.z, 0, 0
 
     def passed(self, step: Step) -> Ending | None:
         """Return an ending if this iterate shows that there is no point in going on."""
@@ -50,11 +50,11 @@ class UnboundednessTest:
                 else Ending(Stop.COLLAPSED, np.inf, step.solution, detail, may_go_on=False)
             )
         if _reach(model, x) < MILESTONE * _reach(model, self.milestones[-1]):
-            self.lingered += 1
-            held_up = self.lingered == LINGERING and self._is_beyond_the_data(x)
+            self.stagnant += 1
+            held_up = self.stagnant == STAGNANT_STEPS and self._is_beyond_the_data(x)
             return Ending(Stop.SEEMS_UNBOUNDED) if held_up and self._falls_to(x) else None
         self.milestones.append(x)
-        self.lingered = 0
+        self.stagnant = 0
         decades = self._decades(x)
         stop = self._along_rays(x)
         if stop is Stop.DIVERGED or self.is_proven(False):

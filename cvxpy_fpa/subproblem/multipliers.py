@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from cvxpy_fpa.numerics.arrays import EPSILON, Array, Matrix, ProxJacobian, dense
 from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.solver.subproblem import SubproblemFailure
-from cvxpy_fpa.subproblem.newton_system import NarrowSystem, System, newton_system
+from cvxpy_fpa.subproblem.newton_system import MultiplierSystem, NarrowSystem, newton_system
 from cvxpy_fpa.subproblem.roots import Probe, decreasing_root
 
 USUAL_STEPS, NEWTON_STEPS = 5, 80  # after which the clock is read, and at most
@@ -39,7 +39,7 @@ class Prox(Protocol):
 
 
 @dataclass(frozen=True)
-class Rows:
+class Residuals:
     """Residuals ``values + matrix @ (u - center) - compliance * lam``.
 
     Each is zero at the solution; a ``signed`` row may instead be negative with a zero multiplier.
@@ -63,7 +63,7 @@ class Dual(NamedTuple):
 
 
 def solve_one_row(
-    prox: Prox, base: Array, step: Array, rows: Rows, guess: float, share: float, cap: float
+    prox: Prox, base: Array, step: Array, rows: Residuals, guess: float, share: float, cap: float
 ) -> tuple[Dual, float]:
     """Solve with one inequality whose multiplier is at most ``cap``.
 
@@ -103,7 +103,7 @@ def solve_one_row(
 class MultiplierNewton:
     """Solves with several rows: regularised Newton directions, and a search along each."""
 
-    def __init__(self, prox: Prox, base: Array, step: Array, rows: Rows) -> None:
+    def __init__(self, prox: Prox, base: Array, step: Array, rows: Residuals) -> None:
         self.prox, self.base, self.step, self.rows = prox, base, step, rows
         self.systems = 0
         self.hard = np.count_nonzero(rows.compliance == 0)
@@ -171,10 +171,10 @@ class MultiplierNewton:
         extra = np.where(rows.compliance > 0, 1.0, damping * self.weights)[chosen]
         floor = np.where(rows.signed[chosen], -multipliers[chosen], -np.inf)
         jacobian = self.prox.jacobian(dual.v, self.step)
-        system: System | NarrowSystem
+        system: MultiplierSystem | NarrowSystem
         if jacobian is None:
             hessian = self._hessian_by_differences(dual, dense(matrix))
-            system = System(hessian, extra, dual.residuals[chosen])
+            system = MultiplierSystem(hessian, extra, dual.residuals[chosen])
         else:
             system = newton_system(matrix, jacobian, self.step, extra, dual.residuals[chosen], soft)
         self.systems += 1

@@ -19,7 +19,7 @@ DENSE_GROUP_ENTRIES = 5000  # and up to here a dense matrix of the groups does
 
 
 @dataclass(frozen=True)
-class System:
+class MultiplierSystem:
     """The system with an unknown for each row."""
 
     hessian: Matrix
@@ -61,14 +61,14 @@ class NarrowSystem:
         except np.linalg.LinAlgError as error:
             raise SubproblemFailure("the multipliers' Newton system is singular") from error
         free, response = solved[:, 0], solved[:, 1:]
-        reduced = System(hard @ response, self.extra[: self.hard], of_hard - hard @ free)
+        reduced = MultiplierSystem(hard @ response, self.extra[: self.hard], of_hard - hard @ free)
         direction = reduced.solve(floor[: self.hard])
         return np.concatenate([direction, of_soft - soft @ (free + response @ direction)])
 
 
 def newton_system(
     matrix: Matrix, jacobian: ProxJacobian, step: Array, extra: Array, residuals: Array, soft: int
-) -> System | NarrowSystem:
+) -> MultiplierSystem | NarrowSystem:
     """Return the system in its cheaper form. The last ``soft`` rows have an ``extra`` of one."""
     diagonal = jacobian.diagonal * step
     if sp.issparse(matrix):
@@ -85,7 +85,9 @@ def newton_system(
         left = _group_sums(matrix, jacobian.left, jacobian.labels, used)
         right = _group_sums(matrix, jacobian.right * step, jacobian.labels, used)
         hessian = hessian + left @ right.T
-    return System(hessian if hessian.shape[0] > DENSE_ROWS else dense(hessian), extra, residuals)
+    return MultiplierSystem(
+        hessian if hessian.shape[0] > DENSE_ROWS else dense(hessian), extra, residuals
+    )
 
 
 def _minimise_above(hessian: Matrix, gradient: Array, floor: Array, guess: Array) -> Array:

@@ -21,7 +21,7 @@ from cvxpy_fpa.numerics.arrays import (
 from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.prox import ProxPlan
 from cvxpy_fpa.solver.subproblem import Curvature, LocalModel, Minimiser, Slacks, SubproblemFailure
-from cvxpy_fpa.subproblem.multipliers import Dual, MultiplierNewton, Prox, Rows, solve_one_row
+from cvxpy_fpa.subproblem.multipliers import Dual, MultiplierNewton, Prox, Residuals, solve_one_row
 from cvxpy_fpa.subproblem.polyhedron import Polyhedron
 from cvxpy_fpa.subproblem.slacks import WithSlacks, widened
 
@@ -103,15 +103,15 @@ class ProxSubproblem:
         if suspect and self.set_violation(u) > LOST_DIGITS:
             raise SubproblemFailure("rounding has broken an affine constraint")
 
-    def _rows(self, local: LocalModel, margins: Array | float, soft: Matrix | None) -> Rows:
+    def _rows(self, local: LocalModel, margins: Array | float, soft: Matrix | None) -> Residuals:
         """Stack the linearised rows, then C's affine rows, then the rows of curvature."""
         center, affine, signed = local.center.z, self.polyhedron, ~local.constraints.equality
         values, count = local.values + margins, local.values.size
         if soft is None and not affine.size:
-            return Rows(local.jacobian, values, center, signed, np.zeros(count))
+            return Residuals(local.jacobian, values, center, signed, np.zeros(count))
         soft = np.empty((0, center.size)) if soft is None else soft
         zeros = np.zeros(soft.shape[0])
-        return Rows(
+        return Residuals(
             stack_rows([local.jacobian, affine.matrix, soft], center.size),
             np.concatenate([values, affine.matrix @ center + affine.offset, zeros]),
             center,
@@ -120,7 +120,7 @@ class ProxSubproblem:
         )
 
     def _solve(
-        self, prox: Prox, base: Array, step: Array, rows: Rows, count: int, cap: float = np.inf
+        self, prox: Prox, base: Array, step: Array, rows: Residuals, count: int, cap: float = np.inf
     ) -> Dual:
         key, hard = (count, base.size), count + self.polyhedron.size
         guess = self._guesses.get(key, np.zeros(hard))
@@ -142,7 +142,7 @@ class ProxSubproblem:
         return dual
 
     def _with_squared_slacks(
-        self, base: Array, step: Array, rows: Rows, slacks: Slacks
+        self, base: Array, step: Array, rows: Residuals, slacks: Slacks
     ) -> tuple[Dual, Array]:
         count, extra = slacks.matrix.shape
         prox, steps = WithSlacks(self.prox, extra, -np.inf), np.append(step, np.ones(extra))
@@ -150,7 +150,7 @@ class ProxSubproblem:
         return dual, dual.u[step.size :]
 
     def _with_priced_slack(
-        self, base: Array, step: Array, rows: Rows, slacks: Slacks, price: float
+        self, base: Array, step: Array, rows: Residuals, slacks: Slacks, price: float
     ) -> tuple[Dual, Array]:
         """Solve with one slack that all linearised rows share, as in ESQM."""
         count = slacks.matrix.shape[0]
@@ -173,11 +173,11 @@ class ProxSubproblem:
         return dual, dual.u[-1:]
 
     def _with_priced_row(
-        self, base: Array, step: Array, rows: Rows, multiplier: float
+        self, base: Array, step: Array, rows: Residuals, multiplier: float
     ) -> tuple[Dual, Array]:
         """Either the first row is broken and has this multiplier, or it holds as a hard one."""
         row = rows.matrix[0]
-        others = Rows(
+        others = Residuals(
             rows.matrix[1:], rows.values[1:], rows.center, rows.signed[1:], rows.compliance[1:]
         )
         dual = self._solve(self.prox, base - multiplier * step * row, step, others, 0)

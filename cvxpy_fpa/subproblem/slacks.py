@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxpy_fpa.numerics.arrays import Array, ProxJacobian, dense
 from cvxpy_fpa.solver.subproblem import Slacks
-from cvxpy_fpa.subproblem.multipliers import Prox, Rows
+from cvxpy_fpa.subproblem.multipliers import Prox, Residuals
 
 
 class WithSlacks:
@@ -31,7 +31,7 @@ class WithSlacks:
         return ProxJacobian(np.append(inner.diagonal, v[-self.count :] > self.floor), *longer)
 
 
-def widened(rows: Rows, slacks: Slacks) -> Rows:
+def widened(rows: Residuals, slacks: Slacks) -> Residuals:
     """Return the rows over the coordinates and the slacks, which reach only the first rows."""
     reached, count = slacks.matrix.shape
     if sp.issparse(rows.matrix):

@@ -74,8 +74,10 @@ def test_solving_again_keeps_a_bounded_amount():
 
 @pytest.mark.parametrize("threads", [0, 1])
 def test_starts_beyond_the_time_limit_are_not_prepared(threads, monkeypatch):
-    asked, teachers = [], race.teachers
-    monkeypatch.setattr(race, "teachers", lambda number: asked.append(number) or teachers(number))
+    asked, predecessors = [], race.predecessors
+    monkeypatch.setattr(
+        race, "predecessors", lambda number: asked.append(number) or predecessors(number)
+    )
     x = cp.Variable(2, bounds=[-1, 1])
     problem = cp.Problem(cp.Maximize(cp.norm2(x)))
     with ThreadPoolExecutor(1) as pool:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from cvxpy_fpa.solver.subproblem import SubproblemFailure
 from cvxpy_fpa.subproblem import qp
-from cvxpy_fpa.subproblem.newton_system import System
+from cvxpy_fpa.subproblem.newton_system import MultiplierSystem
 from cvxpy_fpa.subproblem.qp import Program, minimise
 
 
@@ -104,7 +104,7 @@ def test_a_newton_direction_of_multipliers_keeps_their_signs_in_any_units(size, 
     d = cp.Variable(size, bounds=[floor, np.inf])
     cp.Problem(cp.Minimize(cp.sum_squares(root @ d - target))).solve(solver=cp.CLARABEL)
     root = root / units
-    system = System(form(root.T @ root), np.zeros(size), target @ root)
+    system = MultiplierSystem(form(root.T @ root), np.zeros(size), target @ root)
     direction = system.solve(floor * units)
     assert (direction >= floor * units).all()
     assert_allclose(direction / units, d.value, atol=1e-5)

@@ -31,7 +31,7 @@ ROUNDING = 1e-10  # relative error of the binary program's data
 LEAST_GAIN = 1e-7  # share of the objective that a jump must gain
 
 
-class _Rows(NamedTuple):
+class _ActiveRows(NamedTuple):
     """What the active rows outside C say of each coordinate.
 
     ``roots`` is the other root of a row that it has to itself, or NaN. ``shared`` marks those in a
@@ -76,7 +76,7 @@ def jump_downhill(model: Model, x: Point) -> Point:
     return _by_values(model, x, moves, targets)
 
 
-def _targets(model: Model, x: Point, facets: Facets, rows: _Rows) -> Array:
+def _targets(model: Model, x: Point, facets: Facets, rows: _ActiveRows) -> Array:
     """Return where each coordinate may jump to, or NaN."""
     lower, upper, z = facets.lower, facets.upper, x.z
     inside = np.minimum(z - lower, upper - z) > ACTIVE * (upper - lower)
@@ -105,10 +105,10 @@ def _is_mirrored(model: Model, x: Point, mask: Array) -> bool:
     return allows(alternating) and not (allows(1 + STRETCH) and allows(1 - STRETCH))
 
 
-def _read_rows(model: Model, x: Point, active: Array) -> _Rows:
+def _read_rows(model: Model, x: Point, active: Array) -> _ActiveRows:
     roots, constraints = np.full(x.z.size, np.nan), model.constraints
     if not active.any():
-        return _Rows(roots, np.zeros(x.z.size, dtype=bool))
+        return _ActiveRows(roots, np.zeros(x.z.size, dtype=bool))
     small = active.size * x.z.size <= DENSE_ROWS
     step = np.copysign(SECANT_STEP * (np.abs(x.z) + model.scaling.units), x.z)
 
@@ -119,7 +119,7 @@ def _read_rows(model: Model, x: Point, active: Array) -> _Rows:
 
     here = slopes(x)
     if ((here != 0).sum(axis=1) != 1).all():
-        return _Rows(roots, (here != 0).sum(axis=0) > 0)
+        return _ActiveRows(roots, (here != 0).sum(axis=0) > 0)
     there = slopes(Point(x.z + step))
     used = (abs(here) + abs(there)) != 0
     alone = (used.sum(axis=1) == 1) & (abs(here).sum(axis=1) > 0)
@@ -135,7 +135,7 @@ def _read_rows(model: Model, x: Point, active: Array) -> _Rows:
     apart = np.abs(others - z) > SAME_ROOT * np.abs(step[coordinates])
     found = apart & (errors <= SAME_ROOT * np.abs(slope * (others - z)))
     roots[coordinates[found]] = others[found]
-    return _Rows(roots, used[np.flatnonzero(~alone)].sum(axis=0) > 0)
+    return _ActiveRows(roots, used[np.flatnonzero(~alone)].sum(axis=0) > 0)
 
 
 def _moved(x: Point, coordinates: Array | list[int], targets: Array) -> Point:

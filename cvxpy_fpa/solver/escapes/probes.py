@@ -37,13 +37,13 @@ _PROBED_UNKNOWNS, BARELY_MOVED = 500, 3  # larger models are probed only if they
 
 
 def escape(
-    model: Model, x: Point, solution: Solution, parts: Parts, taken: int, roams: bool
+    model: Model, x: Point, solution: Solution, parts: Parts, taken: int, searches_globally: bool
 ) -> Step | None:
     """Return a clearly better point, if a jump or a few steps from near ``x`` reach one."""
     size = model.size(x)
     target = model.objective(x) - _CLEAR_GAIN * size - _TIE * solution.noise
     target -= solution.minimiser.error
-    for point in _far_points(model, x, parts, roams):
+    for point in _far_points(model, x, parts, searches_globally):
         if model.objective(point) < target and is_feasible(model, point):
             return Step(solution, point, 1.0, point, "escape")
     for offset, steps in _offsets(model, x, solution, parts, taken):
@@ -52,14 +52,14 @@ def escape(
     return None
 
 
-def _far_points(model: Model, x: Point, parts: Parts, roams: bool) -> Iterator[Point]:
+def _far_points(model: Model, x: Point, parts: Parts, searches_globally: bool) -> Iterator[Point]:
     """Yield points in other basins."""
     # With no slope at all, as at the origin of a homogeneous model, nothing has chosen the basin.
     if not model.linearise(x).slope.any() and (leading := leading_direction(model, x)) is not None:
         far = leading * _FAR_RADIUS * model.scaling.longest
         far /= model.scaling.spread(Point(leading))
         yield from sorted(_ends(model, x, [far, -far], parts), key=model.objective)
-    if roams:
+    if searches_globally:
         yield jump_downhill(model, x)
         yield from sorted(adjacent_points(model, x), key=model.objective)[:1]
 
@@ -168,5 +168,5 @@ def _feasible_near(model: Model, x: Point, offset: Array) -> Point | None:
 
 def _plain(model: Model, parts: Parts, beta: float | None) -> Parts:
     """Return the parts with a step size of their own, and no acceleration."""
-    step_size = StepSize(model, parts.step_size.rule, beta, parts.step_size.boldness)
+    step_size = StepSize(model, parts.step_size.rule, beta, parts.step_size.first_length)
     return replace(parts, step_size=step_size, acceleration=Acceleration())

@@ -12,7 +12,7 @@ import numpy as np
 from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.numerics.linalg import SPARSE_ENTRY_COST, LinearMap
 from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
-from cvxpy_fpa.subproblem.splitting.system import System
+from cvxpy_fpa.subproblem.splitting.system import SplitSystem
 
 RELAXATION = 1.8  # any value below two converges, and faster near it
 ITERATION_OVERHEAD = 1.5e5  # Python's share of an iteration, in matrix entries read
@@ -30,7 +30,7 @@ LEAST_CHANGE = 1.5  # a smaller change of the penalties does not pay for new fac
 PENALTY_RANGE = 1e10  # the most that a penalty changes in all
 
 
-class Iterate(NamedTuple):
+class SplitIterate(NamedTuple):
     """Unknowns ``x``, their rows ``image``, and exact subgradients ``y`` at the copies ``z``."""
 
     x: Array
@@ -55,7 +55,7 @@ class ADMM:
 
     def __init__(self, program: SplitProgram, units: Array, objective: float, x: Array) -> None:
         self.program, self.units, stack = program, units, program.stack
-        self.system = System(stack, units, wide=False)
+        self.system = SplitSystem(stack, units, wide=False)
         self.margins, self._rows = np.zeros(len(program.blocks)), stack.places
         squares = stack.row_squares(units)
         self.weights = np.empty(stack.rows)
@@ -72,7 +72,7 @@ class ADMM:
         self.count, self._next_review = 0, REVIEW_INTERVAL
         self._solve: LinearMap | None = None
         self._factored = np.zeros(units.size)
-        self._mark: Iterate | None = None
+        self._mark: SplitIterate | None = None
         self._relaxation = np.full(units.size + 2 * stack.rows, RELAXATION)
         # An equality's prox is a reflection, which over-relaxation would keep ringing.
         self._unpacked(self._relaxation)[2][program.equalities] = 1.0
@@ -100,13 +100,13 @@ class ADMM:
         self.count, self._next_review = other.count, other._next_review
         self.restart(x, y)
 
-    def look(self) -> Iterate:
+    def look(self) -> SplitIterate:
         """Return the present point with its proxes, without a step."""
         x, image, v = self._unpacked(self._state.copy())
         z = self._prox(v)
-        return Iterate(x, image, z, self.weights * (v - z), self.margins.copy())
+        return SplitIterate(x, image, z, self.weights * (v - z), self.margins.copy())
 
-    def run(self, quadratic: Quadratic, count: int) -> Iterate:
+    def run(self, quadratic: Quadratic, count: int) -> SplitIterate:
         """Take some iterations, and return the last."""
         program, solve = self.program, self._solver(quadratic.curvature)
         for left in reversed(range(count)):
@@ -119,7 +119,7 @@ class ADMM:
             ahead = x - solve(quadratic.gradient(x) + program.stack.adjoint(residual))
             there = program.image(ahead)
             if not left:
-                last = Iterate(ahead, there, z, self.weights * (v - z), self.margins.copy())
+                last = SplitIterate(ahead, there, z, self.weights * (v - z), self.margins.copy())
             change = np.empty(self._state.size)
             for part, new, old in zip(
                 self._unpacked(change), (ahead, there, there), (x, image, z), strict=True
@@ -131,7 +131,7 @@ class ADMM:
         self.count += count
         return last
 
-    def review(self, now: Iterate, balance: float) -> None:
+    def review(self, now: SplitIterate, balance: float) -> None:
         """Now and then, weight each block so that its copies and multipliers move equally far.
 
         ``balance`` is the primal error over the dual error, and tilts all the weights together.
@@ -140,7 +140,7 @@ class ADMM:
             return
         self._next_review = max(self.count + REVIEW_INTERVAL, int(REVIEW_GROWTH * self.count))
         mark, self._mark = self._mark, now
-        moved = Iterate(*map(np.subtract, now, mark)) if mark else now
+        moved = SplitIterate(*map(np.subtract, now, mark)) if mark else now
         primal = self.system.row_shares(moved.x, moved.z, self.weights)
         dual = moved.y**2 / self.weights
         shared = LEAST_MOVE * (primal.sum() + dual.sum()) / max(primal.size, 1)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.derivatives import Compiler, Function
-from cvxpy_fpa.derivatives.forms import ENTRY_MASK, SOURCE_SHIFT, Form, add, concatenate
+from cvxpy_fpa.derivatives.forms import ENTRY_MASK, SOURCE_SHIFT, AffineForm, add, concatenate
 from cvxpy_fpa.numerics.arrays import Array, Matrix, Point
 from cvxpy_fpa.prox.operators import Intervals, Squared
 from cvxpy_fpa.subproblem.splitting.epigraphs import ADDED, Composite, EpigraphReader
@@ -29,7 +29,7 @@ SMALL_EXPANSION = 1e5  # entries that are always cheap to write out
 
 
 def assemble(
-    reader: EpigraphReader, bounds: tuple[Array, Array], lift: Form | None = None
+    reader: EpigraphReader, bounds: tuple[Array, Array], lift: AffineForm | None = None
 ) -> SplitProgram:
     """Return the program of all that was read, within the coordinates' ``bounds``.
 
@@ -47,24 +47,24 @@ def assemble(
         joins = len(pieces) > MOST_BLOCKS and piece.function.width is not None
         kinds[_kind(piece) if joins else k].append(piece)
     parts = [maps.part(group) for group in kinds.values()]
-    linear = add([Form.constant(np.zeros(1)), *reader.linear])
+    linear = add([AffineForm.constant(np.zeros(1)), *reader.linear])
     separable = maps.separable(squares, linear)
     return SplitProgram(parts, separable, None if lift is None else maps.plain(lift))
 
 
 def _bounds(lower: Array, upper: Array) -> list[Composite]:
     index = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-    form = Form(np.arange(index.size), index, np.ones(index.size), np.zeros(index.size))
+    form = AffineForm(np.arange(index.size), index, np.ones(index.size), np.zeros(index.size))
     return [Composite(Intervals(lower[index], upper[index]), form)] if index.size else []
 
 
-def _is_plain(form: Form) -> Array:
+def _is_plain(form: AffineForm) -> Array:
     """Return which terms read an unknown, and not a product."""
     sources = form.columns >> SOURCE_SHIFT
     return (sources == 0) | (sources == ADDED)
 
 
-def _is_direct(form: Form) -> bool:
+def _is_direct(form: AffineForm) -> bool:
     return bool(form.counts.max(initial=0) <= 1 and _is_plain(form).all())
 
 
@@ -82,7 +82,7 @@ class _Maps:
         self.compiler, self.coordinates = compiler, compiler.layout.size
         self.columns = self.coordinates + added
 
-    def plain(self, form: Form) -> Matrix:
+    def plain(self, form: AffineForm) -> Matrix:
         """Return the terms that read no product, as a sparse matrix."""
         own = form.restrict(_is_plain(form), form.offset)
         columns = (own.columns & ENTRY_MASK) + self.coordinates * (own.columns > ENTRY_MASK)
@@ -90,10 +90,10 @@ class _Maps:
         starts = np.append(0, np.cumsum(own.counts)).astype(index)
         return sp.csr_array((own.weights, columns.astype(index), starts), (own.size, self.columns))
 
-    def _products(self, form: Form) -> Function:
+    def _products(self, form: AffineForm) -> Function:
         return self.compiler.of_form(form.restrict(~_is_plain(form), np.zeros(form.size)))
 
-    def matrix(self, form: Form) -> Matrix | Implicit:
+    def matrix(self, form: AffineForm) -> Matrix | Implicit:
         plain = self.plain(form)
         if plain.nnz == form.rows.size:
             return stored(plain)
@@ -125,7 +125,7 @@ class _Maps:
         ]
         return Part(function, self.matrix(form), form.offset, readers)
 
-    def separable(self, squares: Sequence[Composite], linear: Form) -> SeparableQuadratic:
+    def separable(self, squares: Sequence[Composite], linear: AffineForm) -> SeparableQuadratic:
         """Return the sum of a scalar form and of squares of single unknowns."""
         form = concatenate([piece.form for piece in squares])
         weights = np.concatenate([np.empty(0), *(p.function.weight for p in squares)])  # type: ignore[attr-defined]

@@ -16,7 +16,7 @@ import numpy as np
 
 from cvxpy_fpa.compat import dcp
 from cvxpy_fpa.derivatives import Compiler, Term
-from cvxpy_fpa.derivatives.forms import SOURCE_SHIFT, Form, add, concatenate
+from cvxpy_fpa.derivatives.forms import SOURCE_SHIFT, AffineForm, add, concatenate
 from cvxpy_fpa.errors import quote
 from cvxpy_fpa.expressions import kinds
 from cvxpy_fpa.numerics.arrays import Array
@@ -35,7 +35,7 @@ class Composite(NamedTuple):
     """A function of a form. ``read`` turns its subgradient into multipliers for ``key``."""
 
     function: Proximable
-    form: Form
+    form: AffineForm
     key: Any = None
     read: Callable[[Array], Any] | None = None
 
@@ -57,8 +57,8 @@ class EpigraphReader(Reader):
         super().__init__(compiler, list(RULES))
         self.added = 0
         self.pieces: list[Composite] = []
-        self.linear: list[Form] = []
-        self._epigraphs: dict[int, tuple[cp.Expression, Form]] = {}
+        self.linear: list[AffineForm] = []
+        self._epigraphs: dict[int, tuple[cp.Expression, AffineForm]] = {}
 
     def copy(self) -> EpigraphReader:
         """Return a reader that goes on from here on its own."""
@@ -83,12 +83,12 @@ class EpigraphReader(Reader):
         self.pieces += parts
         self.linear += linear
 
-    def unknowns(self, count: int) -> Form:
+    def unknowns(self, count: int) -> AffineForm:
         entries, self.added = np.arange(count), self.added + count
         columns = entries + (self.added - count) + (ADDED << SOURCE_SHIFT)
-        return Form(entries, columns, np.ones(count), np.zeros(count))
+        return AffineForm(entries, columns, np.ones(count), np.zeros(count))
 
-    def epigraph(self, atom: cp.Expression) -> Form:
+    def epigraph(self, atom: cp.Expression) -> AffineForm:
         if id(atom) not in self._epigraphs:
             sign, top = 1.0 if dcp.is_convex(atom) else -1.0, self.unknowns(atom.size)
             term = Term(atom, top.rows, top.rows, np.full(atom.size, sign))
@@ -97,14 +97,14 @@ class EpigraphReader(Reader):
         return self._epigraphs[id(atom)][1]
 
     def add_set(
-        self, function: Proximable, form: Form, dual: DualMap, read: Callable[[Array], Array]
+        self, function: Proximable, form: AffineForm, dual: DualMap, read: Callable[[Array], Array]
     ) -> None:
         if isinstance(function, Spectral) and len(function.shape) > 2:
             raise NoProx("it holds a stack of matrices")
         if form.size:
             self.pieces.append(Composite(function, form, dual.key, lambda y: dual.duals(read(y))))
 
-    def add_sublevel(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> None:
+    def add_sublevel(self, terms: Sequence[Term], affine: AffineForm, dual: DualMap) -> None:
         if len(terms) == 1 and terms[0].rows.size == affine.size:
             self._bound_entries(*with_unit_weights(terms[0], affine, dual))
         elif affine.size == 1:
@@ -112,7 +112,7 @@ class EpigraphReader(Reader):
         else:
             self.at_most([], self.bound_sum(terms, affine), dual)
 
-    def _sum(self, terms: Sequence[Term]) -> tuple[list[Composite], list[Form]]:
+    def _sum(self, terms: Sequence[Term]) -> tuple[list[Composite], list[AffineForm]]:
         """Return the functions and the scalar forms that add up to all the terms' rows."""
         parts, linear = [], []
         for function, form, _, _, affine in self.summands(terms):
@@ -123,7 +123,7 @@ class EpigraphReader(Reader):
                 linear.append(rest.mix(0 * every, every, np.ones(rest.size), (1,)))
         return parts, linear
 
-    def _bound_entries(self, term: Term, affine: Form, dual: DualMap) -> None:
+    def _bound_entries(self, term: Term, affine: AffineForm, dual: DualMap) -> None:
         """Bound one entry of an atom in each row."""
         atom, count = term.expr, affine.size
         conic = is_norm(atom) and not isinstance(atom, kinds.norm1)
@@ -149,7 +149,9 @@ class EpigraphReader(Reader):
         else:
             raise NoProx(f"no projection onto {count} bounds on {quote(atom)} is known")
 
-    def _bound_norms(self, groups: Form, width: int, affine: Form, dual: DualMap) -> None:
+    def _bound_norms(
+        self, groups: AffineForm, width: int, affine: AffineForm, dual: DualMap
+    ) -> None:
         """Require each group's Euclidean norm plus its row of ``affine`` to be at most zero."""
         if not affine.rows.size and width == 1:
             self.add_set(Intervals(affine.offset, -affine.offset), groups, dual, np.abs)
@@ -163,7 +165,7 @@ class EpigraphReader(Reader):
             cones, form = second_order_cones(affine.scale(-1.0), groups)
             self.add_set(cones, form, dual, lambda y: -y[:: width + 1])
 
-    def _level_set(self, terms: Sequence[Term], affine: Form, dual: DualMap) -> None:
+    def _level_set(self, terms: Sequence[Term], affine: AffineForm, dual: DualMap) -> None:
         """Bound a scalar sum. A constant bound on a sum of squares is a ball."""
         parts, linear = self._sum(terms)
         affine = add([affine, *linear])
@@ -176,7 +178,7 @@ class EpigraphReader(Reader):
         elif len(squares) == len(parts) and limit is not None and limit > 0:
             radius, ball = np.sqrt(-affine.offset), concatenate(squares)
             dual = dual.at(np.arange(1), 1 / (2 * radius))
-            self._bound_norms(ball, ball.size, Form.constant(-radius), dual)
+            self._bound_norms(ball, ball.size, AffineForm.constant(-radius), dual)
         else:
             function = LevelSet([(part.function, part.form.size) for part in parts], limit)
             form = concatenate([p.form for p in parts] + [affine.scale(-1.0)] * (limit is None))

@@ -14,7 +14,7 @@ import numpy as np
 from cvxpy_fpa.numerics.arrays import Array
 from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.subproblem.splitting.program import Quadratic
-from cvxpy_fpa.subproblem.splitting.system import System
+from cvxpy_fpa.subproblem.splitting.system import SplitSystem
 
 MOST_STEPS = 60  # four times the usual number
 STALLED_STEPS, PROGRESS = 6, 0.98  # it stops if so many leave the error above this share
@@ -24,11 +24,11 @@ TO_BOUNDARY = 0.995  # share of the way to a bound that one step goes
 DUAL_WEIGHT = 0.1  # the dual residual counts for a move of this share of the point
 
 
-class Kinks(NamedTuple):
+class KinkedRows(NamedTuple):
     """``max(left * t, right * t)`` of ``t = (K x)[row] - at``. Infinite slopes are constraints.
 
     ``weight`` is the usual ratio of a multiplier to ``t``. A kink with ``softness`` is rounded to
-    ``t**2 / (2 softness)``, as in Huber's loss. It counts towards the `Levels` row ``level``, or
+    ``t**2 / (2 softness)``, as in Huber's loss. It counts towards the `LevelRows` row ``level``, or
     towards the objective if that is -1.
     """
 
@@ -40,16 +40,16 @@ class Kinks(NamedTuple):
     softness: Array
     level: Array
 
-    def only(self, kept: Array) -> Kinks:
-        return Kinks(*(column[kept] for column in self))
+    def only(self, kept: Array) -> KinkedRows:
+        return KinkedRows(*(column[kept] for column in self))
 
-    def priced(self, prices: Array) -> Kinks:
+    def priced(self, prices: Array) -> KinkedRows:
         """Return the kinks as they enter the Lagrangian, given the levels' multipliers."""
         factor = np.append(prices, 1.0)[self.level]
         return self._replace(left=factor * self.left, right=factor * self.right)
 
 
-class Levels(NamedTuple):
+class LevelRows(NamedTuple):
     """The rows ``matrix @ x + offset + sum(their kinks) <= 0``, with guesses of their prices."""
 
     matrix: Array
@@ -57,7 +57,7 @@ class Levels(NamedTuple):
     prices: Array
 
 
-class Solution(NamedTuple):
+class InteriorSolution(NamedTuple):
     """The point, the multipliers of the kinks and of the levels, and whether the target was met."""
 
     x: Array
@@ -76,11 +76,11 @@ class InteriorPoint:
 
     def __init__(
         self,
-        system: System,
+        system: SplitSystem,
         quadratic: Quadratic,
         curvatures: Array,
-        kinks: Kinks,
-        levels: Levels,
+        kinks: KinkedRows,
+        levels: LevelRows,
         clock: Clock,
     ) -> None:
         self.system, self.quadratic, self.curvatures = system, quadratic, curvatures
@@ -93,7 +93,7 @@ class InteriorPoint:
         self._members = kinks.level == np.arange(levels.offset.size)[:, None]
         self._costs = self._members[:, self._owner] * self._sign * self._bound
 
-    def solve(self, x: Array, y: Array, gap: float, target: float) -> Solution:
+    def solve(self, x: Array, y: Array, gap: float, target: float) -> InteriorSolution:
         """Go from a guess that is about ``gap`` off to a duality gap of ``target``."""
         stack, kinks, levels, sides = self.system.stack, self.kinks, self.levels, self._sides
         y, inward, room, slack = self._start(x, y, gap)
@@ -110,7 +110,7 @@ class InteriorPoint:
             error = room @ slack + np.abs(primal) @ (np.abs(y) + inward) + np.abs(over) @ prices
             error += DUAL_WEIGHT * np.abs(dual) @ (np.abs(x) + self.system.units)
             if error <= target:
-                return Solution(x, y, prices, True)
+                return InteriorSolution(x, y, prices, True)
             least, since = (error, 0) if error < PROGRESS * least else (least, since + 1)
             if since > STALLED_STEPS or not np.isfinite(error):
                 break
@@ -123,7 +123,7 @@ class InteriorPoint:
             length = min(1.0, TO_BOUNDARY * _longest_step(room, d_room, slack, d_slack))
             x, y = x + length * dx, y + length * dy
             room, slack = room + length * d_room, slack + length * d_slack
-        return Solution(x, y, room[self._last], False)
+        return InteriorSolution(x, y, room[self._last], False)
 
     def _start(self, x: Array, y: Array, gap: float) -> tuple[Array, Array, Array, Array]:
         """Return multipliers moved inside their bounds, that move, the rooms and the slacks."""

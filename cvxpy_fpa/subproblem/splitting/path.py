@@ -22,7 +22,7 @@ from cvxpy_fpa.solver.subproblem import (
     SubproblemFailure,
     SubproblemInfeasible,
 )
-from cvxpy_fpa.subproblem.splitting.admm import ADMM, Iterate
+from cvxpy_fpa.subproblem.splitting.admm import ADMM, SplitIterate
 from cvxpy_fpa.subproblem.splitting.linearised import LinearisedRows
 from cvxpy_fpa.subproblem.splitting.majorants import HeldMajorants
 from cvxpy_fpa.subproblem.splitting.polishing import Polishing
@@ -85,13 +85,13 @@ class Engine:
         self.units = units = program.units(setup.scaling.units)
         self.admm = ADMM(program, units, size, np.pad(z, (0, units.size - z.size)))
         self.recovery = Recovery(program, units, setup.ties)
-        self.last: Iterate | None = None
+        self.last: SplitIterate | None = None
         self.largest_size = np.inf  # of the objective, as the certificate will measure it
         self.polishing = (
             Polishing(program, units, setup.clock) if program.piecewise_quadratic else None
         )
 
-    def terms(self, now: Iterate) -> Array:
+    def terms(self, now: SplitIterate) -> Array:
         """Return for each unknown a lower bound on the absolute terms in its gradient."""
         stack, y = self.program.stack, now.y
         terms = np.abs(y[stack.sparse_rows]) @ abs(stack.sparse)
@@ -249,17 +249,17 @@ class _Solve:
             raise SubproblemFailure("it found no point of C")
         return self.best
 
-    def _polishing_pays(self, now: Iterate) -> bool:
+    def _polishing_pays(self, now: SplitIterate) -> bool:
         """Polish once the iterations since the last attempt have cost a share of it."""
         owner, admm = self.owner, self.admm
         cost = owner.polish_delay * self._polishing_cost(now)
         return (admm.count - owner.polished_at) * admm.cost >= POLISHING_AFTER * cost
 
-    def _polishing_cost(self, now: Iterate) -> float:
+    def _polishing_cost(self, now: SplitIterate) -> float:
         polishing, admm = self.engine.polishing, self.admm
         return np.inf if polishing is None else polishing.cost(now, admm.weights, admm.cost)
 
-    def _polished(self, now: Iterate) -> bool:
+    def _polished(self, now: SplitIterate) -> bool:
         owner, admm, polishing = self.owner, self.admm, self.engine.polishing
         if polishing is None:
             return False
@@ -291,7 +291,7 @@ class _Solve:
         inside = self.setup.set_violation(u) <= SPLITTING_VIOLATION
         return inside and self.rows.hold_at(u, x)
 
-    def _estimate(self, now: Iterate) -> float:
+    def _estimate(self, now: SplitIterate) -> float:
         """Set ``error`` and ``size`` without a feasible point, and return the Lagrangian."""
         program, x, apart = self.program, now.x, now.image - now.z
         u, held = x[: self.proximal.size], program.value(x, now.z)
@@ -334,7 +334,7 @@ class _Solve:
         """Return how far minus the added terms' gradient is from the proxes' subgradient."""
         return np.abs(self._gradient + self._slope_at(u))[: u.size]
 
-    def _balances(self, now: Iterate, error: float) -> bool:
+    def _balances(self, now: SplitIterate, error: float) -> bool:
         """Whether the error and each coordinate's dual residual are small beside their terms."""
         x, scaling = self.centre, self.setup.scaling
         terms = self.engine.terms(now)[: x.z.size] + np.abs(self.local.slope)
@@ -362,7 +362,7 @@ class _Solve:
         move = np.fmin(reach, residual / (2 * self.program.separable.curvature))
         return float(residual @ move) + self._margin_cost
 
-    def _error_at(self, u: Point, held: float, now: Iterate) -> float:
+    def _error_at(self, u: Point, held: float, now: SplitIterate) -> float:
         """Return by how much minus the added terms' gradient fails to be a subgradient at ``u``."""
         slope, size = self._slope_at(u.z), u.z.size
         above = held - self._lagrangian - float(slope[:size] @ (now.x[:size] - u.z))
@@ -379,7 +379,7 @@ class _Solve:
         share = min(INEXACTNESS * staleness * decrease, ROUGHEST * size)
         return max(self._tolerance * self.size, share)
 
-    def _is_centre_enough(self, now: Iterate, give_up: bool = False) -> bool:
+    def _is_centre_enough(self, now: SplitIterate, give_up: bool = False) -> bool:
         self._value = self._estimate(now)
         error = self._error_at(self.centre, self.before, now)
         # An iterate that is far off must not lend its size to the centre.
@@ -395,7 +395,7 @@ class _Solve:
             self._keep(self._copy_of_centre(), self._at_centre, now, error)
         return settled
 
-    def _is_enough(self, now: Iterate, give_up: bool = False) -> bool:
+    def _is_enough(self, now: SplitIterate, give_up: bool = False) -> bool:
         """Look for a point of C with an error that is allowed, and keep it."""
         settled, recovery = self._is_centre_enough(now, give_up), self.engine.recovery
         allowed = self._allowed(self._value, now.x)
@@ -425,7 +425,7 @@ class _Solve:
         point.products.update(self.centre.products)
         return point
 
-    def _keep(self, u: Point, x: Array, now: Iterate, error: float) -> None:
+    def _keep(self, u: Point, x: Array, now: SplitIterate, error: float) -> None:
         self.engine.last = now
         duals, multipliers = self.program.duals(now.y), self.rows.multipliers(now.y)
         local, engine, residual = self.local, self.engine, self._dual_residual(u.z)
@@ -447,7 +447,7 @@ class _Solve:
             if function.is_set:
                 self.admm.margins[k] += _MARGIN_GROWTH * function.excess(image[rows])
 
-    def _limit_margins(self, now: Iterate, allowed: float) -> None:
+    def _limit_margins(self, now: SplitIterate, allowed: float) -> None:
         """Keep what the margins cost to a share of the error that is allowed."""
         margins, blocks = self.admm.margins, self.program.blocks
         for k in np.flatnonzero(margins):

@@ -12,10 +12,15 @@ from cvxpy_fpa.numerics.arrays import EPSILON, Array
 from cvxpy_fpa.numerics.clock import Clock
 from cvxpy_fpa.numerics.linalg import FLOPS_PER_ENTRY
 from cvxpy_fpa.prox.operators import Huber, Intervals, Kinked, LevelSet, Squared
-from cvxpy_fpa.subproblem.splitting.admm import Iterate
-from cvxpy_fpa.subproblem.splitting.interior import InteriorPoint, Kinks, Levels, Solution
+from cvxpy_fpa.subproblem.splitting.admm import SplitIterate
+from cvxpy_fpa.subproblem.splitting.interior import (
+    InteriorPoint,
+    InteriorSolution,
+    KinkedRows,
+    LevelRows,
+)
 from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
-from cvxpy_fpa.subproblem.splitting.system import LARGEST_ORDER, System
+from cvxpy_fpa.subproblem.splitting.system import LARGEST_ORDER, SplitSystem
 
 ROUNDS = 12  # each may double the working set
 SPARE_SHARE, FEWEST_JOINING = 0.3, 10  # doubtful unknowns that join the working set
@@ -44,9 +49,9 @@ class Polishing:
         self._coefficient = coefficient[self._kinks.row]
         # Leaving parts out saves little where the factors are sparse.
         sparse = stack.dense.size <= stack.sparse.nnz and not stack.implicit
-        self._system = System(stack, units) if sparse else None
+        self._system = SplitSystem(stack, units) if sparse else None
 
-    def cost(self, now: Iterate, weights: Array, iteration: float) -> float:
+    def cost(self, now: SplitIterate, weights: Array, iteration: float) -> float:
         """Estimate the work, in matrix entries read, given that of an iteration of ADMM."""
         rows, system = self._kinks.row.size, self._system
         if system is None:
@@ -63,7 +68,7 @@ class Polishing:
         return USUAL_STEPS * (factor + STEP_OVERHEAD + KINK_COST * rows)
 
     def __call__(
-        self, quadratic: Quadratic, now: Iterate, weights: Array, gap: float, target: float
+        self, quadratic: Quadratic, now: SplitIterate, weights: Array, gap: float, target: float
     ) -> tuple[Array, Array] | None:
         """Return the unknowns and the rows' multipliers, or None if none were found."""
         stack, offset = self.program.stack, self.program.offset
@@ -105,7 +110,7 @@ class Polishing:
     def _prices(self) -> Array:
         return np.array([function.multiplier for function, _ in self._sets])
 
-    def _levels(self, straight: Array, prices: Array) -> Levels:
+    def _levels(self, straight: Array, prices: Array) -> LevelRows:
         """Return the levels' affine parts, with the dropped kinks at the slopes ``straight``."""
         stack, kinks = self.program.stack, self._kinks
         matrix = np.empty((prices.size, stack.columns))
@@ -114,9 +119,9 @@ class Polishing:
             own = straight * (kinks.level == k)
             matrix[k] = stack.adjoint(np.bincount(kinks.row, own, stack.rows) - top)
             offset[k] -= own @ kinks.at
-        return Levels(matrix, offset, prices)
+        return LevelRows(matrix, offset, prices)
 
-    def _guess(self, now: Iterate, weights: Array) -> tuple[Array, Array, Array, Array]:
+    def _guess(self, now: SplitIterate, weights: Array) -> tuple[Array, Array, Array, Array]:
         """Return each kink's multiplier, and masks of those on its right, pinned and dropped."""
         kinks, direct = self._kinks.priced(self._prices() + EPSILON**2), self._column >= 0
         root, t = np.sqrt(weights[kinks.row]), (now.z - self.program.offset)[kinks.row] - kinks.at
@@ -142,15 +147,15 @@ class Polishing:
     def _solve(
         self,
         quadratic: Quadratic,
-        kinks: Kinks,
-        levels: Levels,
+        kinks: KinkedRows,
+        levels: LevelRows,
         x: Array,
         y: Array,
         pinned: Array,
         dropped: Array,
         gap: float,
         target: float,
-    ) -> Solution | None:
+    ) -> InteriorSolution | None:
         """Solve with the pinned unknowns on their kinks, and without the dropped rows."""
         stack, curvatures = self.program.stack, self._curvatures
         if self._system is not None:
@@ -163,12 +168,12 @@ class Polishing:
         rows[kinks.row[kept]] = True
         if not _fits(_count(rows), _count(free)):
             return None
-        system = System(stack.restricted(rows, free), self.units[free])
+        system = SplitSystem(stack.restricted(rows, free), self.units[free])
         if not system.exact:
             return None
         base = stack.forward(fixed)
         slope = quadratic.slope + stack.adjoint(curvatures * base)
-        levels = Levels(
+        levels = LevelRows(
             levels.matrix[:, free], levels.offset + levels.matrix @ fixed, levels.prices
         )
         inner = kinks._replace(row=np.cumsum(rows)[kinks.row] - 1, at=kinks.at - base[kinks.row])
@@ -178,7 +183,7 @@ class Polishing:
         )
         y = y.copy()
         fixed[free], y[kept], prices, solved = solver.solve(x[free], y[kept], gap, target)
-        return Solution(fixed, y, prices, solved)
+        return InteriorSolution(fixed, y, prices, solved)
 
 
 def _fits(rows: int, columns: int) -> bool:
@@ -196,7 +201,7 @@ def _least(values: Array, among: Array, count: int) -> Array:
     return positions[np.argsort(values[positions])[:count]]
 
 
-def _as_kinks(program: SplitProgram) -> tuple[Array, Kinks]:
+def _as_kinks(program: SplitProgram) -> tuple[Array, KinkedRows]:
     """Return the rows' curvatures, and one kink for each end of a flat piece."""
     size = program.stack.rows
     curvatures, low, high, left, right, softness = np.zeros((6, size))
@@ -221,7 +226,7 @@ def _as_kinks(program: SplitProgram) -> tuple[Array, Kinks]:
             low[at], high[at] = function.low, function.high
             left[at], right[at] = -np.inf, np.inf
     one, zero = low == high, np.zeros(size)
-    kinks = Kinks(
+    kinks = KinkedRows(
         np.tile(np.arange(size), 2),
         np.concatenate([high, low]) - np.tile(program.offset, 2),
         np.concatenate([np.where(one, left, 0), np.where(one, 0, left)]),

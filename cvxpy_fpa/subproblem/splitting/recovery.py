@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from cvxpy_fpa.numerics.arrays import NOISE, Array
 from cvxpy_fpa.numerics.linalg import iterative_least_squares
 from cvxpy_fpa.prox.operators import GroupNorms, Intervals, Kinked
-from cvxpy_fpa.subproblem.splitting.admm import Iterate
+from cvxpy_fpa.subproblem.splitting.admm import SplitIterate
 from cvxpy_fpa.subproblem.splitting.program import SplitProgram
 
 LSQR_TOLERANCE, LSQR_STEPS = 1e-12, 100  # for a larger one: the aim, and the most steps
@@ -48,7 +48,7 @@ class Recovery:
         squares = program.stack.row_squares(units) if program.equalities.any() else 1.0
         self._scales = program.equalities / np.sqrt(np.where(squares > 0, squares, 1.0))
 
-    def points(self, now: Iterate) -> Iterator[Array]:
+    def points(self, now: SplitIterate) -> Iterator[Array]:
         """Yield candidates: first with the zeros kept, then with those that the equalities move."""
         x, offset, self.steps = now.x.copy(), self.program.offset, 0
         held, values = np.zeros(x.size, dtype=bool), np.zeros(x.size)

@@ -28,7 +28,7 @@ LARGEST_PATTERN = 1e7  # products that form the sparse part's entries: 80 MB
 PLANAR_FILL = 2.5  # a row of a planar graph's factor, over the root of the bandwidth
 
 
-class System:
+class SplitSystem:
     """What the weights do not change: the ordering, the pattern and the costs.
 
     Parts that cannot be factorised cheaply are replaced by a diagonal that is no smaller, which
