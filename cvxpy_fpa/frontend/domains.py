@@ -16,6 +16,7 @@ from cvxpy_fpa.expressions import kinds
 from cvxpy_fpa.frontend.implied import SYMMETRIC_ARGUMENTS
 from cvxpy_fpa.frontend.model import Analysis
 from cvxpy_fpa.numerics.arrays import Array, Point
+from cvxpy_fpa.solver.scaling import NEAR_ZERO
 
 _ACTIVE = 1e-6  # a slack this small, relative to the numbers in its row, is none
 _PROBES = 4  # points at which two rows are compared
@@ -54,7 +55,9 @@ def hidden_domains(analysis: Analysis) -> list[HiddenDomain]:
     return [HiddenDomain(*each, *words) for each, words in described if words is not None]
 
 
-def hidden_domain_warnings(analysis: Analysis, z: Array | None) -> list[str]:
+def hidden_domain_warnings(
+    analysis: Analysis, z: Array | None, units: Array | float = 1.0
+) -> list[str]:
     """Return a warning for each kind of hidden domain that is active at ``z``.
 
     If no feasible point was found, ``z`` is None, and any of them may be the cause. A domain that
@@ -66,7 +69,7 @@ def hidden_domain_warnings(analysis: Analysis, z: Array | None) -> list[str]:
     warnings: dict[str, str] = {}
     effect = "may be why no point is feasible" if z is None else "is active at the solution"
     with np.errstate(all="ignore"):
-        rows = _DomainRows(analysis, z)
+        rows = _DomainRows(analysis, z, units)
         for domain in domains:
             if domain.rule not in warnings and rows.restricts(domain):
                 warnings[domain.rule] = (
@@ -109,8 +112,8 @@ class _DomainRows:
     Two rows are the same constraint if their values at some random points are in proportion.
     """
 
-    def __init__(self, analysis: Analysis, z: Array | None) -> None:
-        self._analysis, self._z = analysis, z
+    def __init__(self, analysis: Analysis, z: Array | None, units: Array | float) -> None:
+        self._analysis, self._z, self._units = analysis, z, units
         centre = np.zeros(analysis.layout.size) if z is None else z
         self._sizes = np.abs(centre) + (np.abs(centre).max(initial=0) or 1.0)
         moves = np.random.default_rng(0).random((_PROBES, centre.size))
@@ -136,7 +139,7 @@ class _DomainRows:
     def _is_active(self, function: Function, z: Array) -> Array:
         point = Point(z)
         # A point that is zero throughout has no size of its own, only the solver's error.
-        sizes = abs(function.jacobian(point)) @ (self._sizes + _ACTIVE**0.5)
+        sizes = abs(function.jacobian(point)) @ (self._sizes + NEAR_ZERO * self._units)
         return -function.value(point) <= _ACTIVE * (sizes + np.abs(function.offset))
 
     def _values(self, function: Function) -> Array:

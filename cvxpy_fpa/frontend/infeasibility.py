@@ -66,7 +66,7 @@ def prove_infeasible(
     Returns
     -------
     dict or None
-        Flat Farkas multipliers by position in ``frontend.items``, which is empty for a proof
+        Flat Farkas multipliers by position in ``analysis.items``, which is empty for a proof
         without them. None if no proof was found, or none in time.
     """
     options = dict(solver_opts) if solver == cp.CLARABEL else {}

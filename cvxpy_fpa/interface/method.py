@@ -132,7 +132,9 @@ class _Call:
             log.summarise(self.problem)
             if self.options.bibtex:
                 print(CITATION)
-        hidden = hidden_domain_warnings(self.analysis, outcome.z) if self.analysis else []
+        hidden = (
+            hidden_domain_warnings(self.analysis, outcome.z, outcome.units) if self.analysis else []
+        )
         for message in filter(None, (*self.starts.warnings(), warning_for(outcome), *hidden)):
             warnings.warn(message, stacklevel=frames_to_user + 1)
 

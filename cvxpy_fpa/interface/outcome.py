@@ -50,6 +50,8 @@ class Outcome:
     ----------
     z : ndarray or None
         The best feasible point, if there is one.
+    units : ndarray or float
+        The typical size of its coordinates.
     value : float
         Its objective, with the sign of a minimisation.
     duals : dict
@@ -74,3 +76,4 @@ class Outcome:
     extra: dict[str, Any] = field(default_factory=dict)
     resolution: float = 0.0
     escape_gain: float = 0.0
+    units: Array | float = 1.0

@@ -121,6 +121,7 @@ class Run:
             value = model.objective(self.best) + model.constant
         residual = self.history.residual if np.isnan(ending.residual) else ending.residual
         result = replace(result, z=self.best.z, value=value, duals=duals, residual=residual)
+        result = replace(result, units=model.scaling.units)
         return self._for_comparison(result, self.best) if self.options.restarts else result
 
     def _for_comparison(self, result: Outcome, x: Point) -> Outcome:

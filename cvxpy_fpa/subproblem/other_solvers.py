@@ -46,7 +46,8 @@ def solve_through_cvxpy(
     v = cp.Variable(slope.size)
     cost = cp.quad_form(v, hessian, assume_PSD=True) / 2 + slope @ v
     stated = list(cone_constraints(v, sp.csr_array(matrix), offset, cones))
-    problem = internals.quiet_problem(cp.Minimize(cost), [c for group, _ in stated for c in group])
+    constraints = [c for group, _ in stated for c in group] or [cp.Variable() == 0]  # SCS needs one
+    problem = internals.quiet_problem(cp.Minimize(cost), constraints)
     try:
         data, chain, inverse = internals.problem_data(problem, solver_interface(solver), options)
     except cp.SolverError as error:

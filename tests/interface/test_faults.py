@@ -182,11 +182,16 @@ def test_the_set_up_counts_against_the_time_limit(model, monkeypatch):
 def test_a_conic_solver_that_goes_wrong_on_the_way(model, spoil, monkeypatch):
     problem, seen = model(), []
     spoil_clarabel(monkeypatch, spoil, lambda: len(seen) >= 1)
-    with pytest.warns(UserWarning, match="may be inaccurate"):
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
         solve(problem, callback=seen.append)
-    assert problem.status == "optimal_inaccurate"
     assert_holds_the_best(problem, seen)
     monkeypatch.undo()
+    if spoil is blur and problem.status == "optimal":  # blurred steps can still arrive
+        assert problem.value == pytest.approx(solve(model()).value, rel=1e-8)
+    else:
+        assert problem.status == "optimal_inaccurate"
+        assert any("may be inaccurate" in str(warning.message) for warning in told)
     assert_recovers(problem, model)
 
 

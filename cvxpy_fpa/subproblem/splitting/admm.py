@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxpy_fpa.numerics.arrays import Array
+from cvxpy_fpa.numerics.arrays import ROUNDING, Array
 from cvxpy_fpa.numerics.linalg import SPARSE_ENTRY_COST, LinearMap
 from cvxpy_fpa.subproblem.splitting.program import Quadratic, SplitProgram
 from cvxpy_fpa.subproblem.splitting.system import SplitSystem
@@ -143,10 +143,13 @@ class ADMM:
         moved = SplitIterate(*map(np.subtract, now, mark)) if mark else now
         primal = self.system.row_shares(moved.x, moved.z, self.weights)
         dual = moved.y**2 / self.weights
+        energy = self.weights @ now.z**2 + now.y**2 @ (1 / self.weights)
+        if primal.sum() + dual.sum() <= ROUNDING**2 * energy:
+            return  # moves that are rounding say nothing of the weights
         shared = LEAST_MOVE * (primal.sum() + dual.sum()) / max(primal.size, 1)
         balance = np.clip(balance, 1 / BALANCE_RANGE, BALANCE_RANGE)
         factors, tilt = np.ones(primal.size), PENALTY_BIAS * balance**BALANCE_POWER
-        for _, rows, _ in self.program.blocks if shared > 0 else ():
+        for _, rows, _ in self.program.blocks:
             ratio = np.sqrt((dual[rows].mean() + shared) / (primal[rows].mean() + shared))
             factors[rows] = np.sqrt(tilt * ratio)  # half way, on a logarithmic scale
         room = self._first_weights / self.weights
