@@ -20,7 +20,7 @@ from cvxpy_fpa.expressions.formulas import formula
 from cvxpy_fpa.frontend import Analysis, Item, Role, analyse
 from cvxpy_fpa.frontend.domains import hidden_domains
 from cvxpy_fpa.frontend.grammars import read_problem
-from cvxpy_fpa.frontend.plan import make_plan
+from cvxpy_fpa.frontend.plan import applicable, make_plan
 from cvxpy_fpa.options import FPA, Options, checked_method, read_options
 
 MOST_ROWS = 12  # with more constraints, each role shows only its first two
@@ -31,7 +31,7 @@ _ROLES = {
     Role.CONVEX: "linearised and retracted (Algorithm 1)",
     Role.LOSS: "weighted quadratic majorant (Algorithm 2)",
     Role.DIFFERENCE: "inner approximation: the subtracted part is linearised",
-    Role.SMOOTH: "moving balls: a quadratic majorant with backtracked curvature",
+    Role.SMOOTH: "linearised, and retracted by moving balls or Gauss-Newton",
     Role.ELIMINATED: "eliminated: it defines a variable",
     Role.EQUALITY: "nonaffine equality: linearised, and restored by Newton's method",
 }
@@ -61,9 +61,10 @@ class Report(rendering.Displayed):
     """
 
     def __init__(self, analysis: Analysis, options: Options, method: str) -> None:
+        applied, algorithm = applicable(analysis, options, method)
         with np.errstate(all="ignore"):
-            plan = make_plan(analysis, options)
-        path, self.plan = plan.path, plan.summary()
+            plan = make_plan(analysis, applied)
+        path, self.plan = plan.path, plan.summary(algorithm)
         self.path, self.reason, self.is_convex = path.name, path.reason, analysis.is_convex
 
         parts = analysis.objective

@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy_fpa.derivatives import Compiler, Function
 from cvxpy_fpa.frontend.cones import cone_excess
 from cvxpy_fpa.frontend.roles import Item
-from cvxpy_fpa.numerics.arrays import ROUNDING, Array, Point
+from cvxpy_fpa.numerics.arrays import SHIFT_ROUNDING, Array, Point
 
 _PROBES = 3  # random moves that stand in for a Jacobian
 _RESIDUE = 1e-11  # of a row's coefficients: the most that cancellation leaves of a zero
@@ -49,7 +49,7 @@ class Membership:
     def _violation(self, point: Point) -> float:
         z = point.z
         sizes = np.abs(z) + self.floors(point)
-        beyond = np.maximum(self.lower - z, z - self.upper) - ROUNDING * sizes
+        beyond = np.maximum(self.lower - z, z - self.upper) - SHIFT_ROUNDING * sizes
         worst = [(beyond / np.minimum(sizes, 1)).max(initial=0)]
         for kind, function in self.rows:
             values = function.value(point)
@@ -62,7 +62,7 @@ class Membership:
                 scale = _gains(function, point, np.minimum(sizes, 1)) + np.abs(
                     function.value(point)
                 )
-                gap = (gap - ROUNDING * gains.max()) / scale.max()
+                gap = (gap - SHIFT_ROUNDING * gains.max()) / scale.max()
             worst.append(gap)
         return float(np.nan_to_num(np.max(worst), nan=np.inf))
 
@@ -112,6 +112,7 @@ def _relative(excess: Array, function: Function, point: Point, sizes: Array) -> 
         budgets = ~is_rounded_zero(levels, coefficients) & (_row_lengths(slopes) > 1)
         scales[budgets] = np.minimum(scales, 10 * (slopes @ np.abs(point.z) + levels))[budgets]
     if not function.is_affine:
-        scales += function.magnitudes(point)
-    beyond = excess - ROUNDING * (terms + levels)
+        levels = levels + (magnitudes := function.magnitudes(point))
+        scales += np.minimum(magnitudes, 1)
+    beyond = excess - SHIFT_ROUNDING * (terms + levels)
     return float((beyond / (scales + excess))[broken].max(initial=0))

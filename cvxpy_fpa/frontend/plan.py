@@ -16,7 +16,7 @@ from cvxpy_fpa.frontend.path import Path, choose_path
 from cvxpy_fpa.frontend.roles import Role
 from cvxpy_fpa.frontend.rows import Form, convex_side
 from cvxpy_fpa.frontend.splitting_plan import SplittingPlan
-from cvxpy_fpa.options import Options
+from cvxpy_fpa.options import ESQM, FPA, Options
 from cvxpy_fpa.prox import NoProx
 from cvxpy_fpa.solver.constraints import Shape
 from cvxpy_fpa.solver.method import Accelerator, Hessian, Method, Retraction, Solver
@@ -67,9 +67,12 @@ class Plan:
         analysis, path = self.arrangement.analysis, self.path.otherwise or self.path
         return plan_in(self.fallback_form, analysis, path, self.options)
 
-    def summary(self) -> dict[str, str | None]:
-        """Return the choices in words."""
+    def summary(self, algorithm: str) -> dict[str, str | None]:
+        """Return the choices in words. ESQM takes only the subproblem from a plan."""
         method, rows = self.method, self.arrangement.rows.constraints
+        if algorithm == ESQM:
+            unused = dict.fromkeys(("hessian", "retraction", "accelerator"), "none")
+            return {"subproblem": self.form.value, **unused, "fallback": None}
         return {
             "subproblem": self.form.value,
             "hessian": method.hessian.value,
@@ -77,6 +80,13 @@ class Plan:
             "accelerator": method.accelerator.value,
             "fallback": self.fallback_form and self.fallback_form.value,
         }
+
+
+def applicable(analysis: Analysis, options: Options, algorithm: str) -> tuple[Options, str]:
+    """Return what runs: none of the paper's three algorithms takes a nonaffine equality."""
+    if analysis.with_role(Role.EQUALITY):
+        return replace(options, accelerate=True, slater=None), FPA
+    return options, algorithm
 
 
 def make_plan(analysis: Analysis, options: Options) -> Plan:

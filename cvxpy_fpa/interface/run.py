@@ -11,7 +11,7 @@ from cvxpy_fpa.errors import OptionError
 from cvxpy_fpa.frontend import Analysis, Role
 from cvxpy_fpa.frontend.formulation import Formulation
 from cvxpy_fpa.frontend.infeasibility import is_plainly_empty
-from cvxpy_fpa.frontend.plan import check_size, make_plan
+from cvxpy_fpa.frontend.plan import applicable, check_size, make_plan
 from cvxpy_fpa.frontend.rows import Form
 from cvxpy_fpa.frontend.unboundedness import has_improving_ray, is_cheap_to_search
 from cvxpy_fpa.interface.guesses import Guess, checked_slater
@@ -20,7 +20,7 @@ from cvxpy_fpa.interface.initialisation import Initialisation
 from cvxpy_fpa.interface.outcome import History, Outcome
 from cvxpy_fpa.numerics.arrays import Array, Point
 from cvxpy_fpa.numerics.clock import Clock, OutOfTime
-from cvxpy_fpa.options import ESQM, FPA, Options
+from cvxpy_fpa.options import ESQM, Options
 from cvxpy_fpa.solver import presets
 from cvxpy_fpa.solver.certificate import Multipliers, certify
 from cvxpy_fpa.solver.descent import descend
@@ -48,14 +48,13 @@ class Run:
         clock: Clock,
         guess: Guess,
     ) -> None:
-        if equalities := analysis.with_role(Role.EQUALITY):
-            if options.slater is not None and not analysis.definable:
-                raise OptionError(
-                    f"slater does not fit: {equalities[0].label} is a nonaffine equality, which "
-                    "has no interior. Leave it out, and set variable.value to give a start."
-                )
-            # None of the paper's three algorithms takes an equality.
-            method, options = FPA, replace(options, accelerate=True, slater=None)
+        equalities = analysis.with_role(Role.EQUALITY)
+        if equalities and options.slater is not None and not analysis.definable:
+            raise OptionError(
+                f"slater does not fit: {equalities[0].label} is a nonaffine equality, which "
+                "has no interior. Leave it out, and set variable.value to give a start."
+            )
+        options, method = applicable(analysis, options, method)
         self.analysis, self.options, self.method = analysis, options, method
         self.clock, self.guess = clock, guess
         self.settings = replace(
@@ -110,7 +109,7 @@ class Run:
         extra = {
             "product_time": self._product_time() - self._earlier_product_time,
             "dccp_iterations": 0,
-            "plan": self.formulation.plan.summary(),
+            "plan": self.formulation.plan.summary(self.method),
         }
         record = (self.history.arrays(), self.setup_time, ending.detail, self.handover)
         result = Outcome(stop, self.formulation.plan.name, *record, duals=self._proof, extra=extra)
@@ -170,7 +169,10 @@ class Run:
         finally:
             clock.grace, self.setup_time = 0.0, clock.elapsed()
         if self.formulation is not first:
-            self.handover = "the constraints have no interior point"
+            convex = first.model.constraints.convex
+            self.handover = (
+                "the constraints have no interior point" if convex else "phase I stalled"
+            )
         return model, start
 
     def _default(self, model: Model, start: Start) -> Steps:

@@ -16,6 +16,7 @@ Matrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy CSR array
 EPSILON = float(np.finfo(float).eps)
 NOISE = 16 * EPSILON  # the rounding of one evaluation, relative to its terms
 LARGEST = float(np.sqrt(np.finfo(float).max))  # beyond it, squares overflow
+SHIFT_ROUNDING = 1e-14  # all that large coordinates excuse, since they may only be shifted
 ROUNDING = 1e-12  # a row's relative error after thousands of operations
 NEAR_OVERFLOW = 1e100  # squares of larger numbers soon overflow
 

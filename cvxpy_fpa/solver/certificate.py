@@ -1,6 +1,6 @@
 """What may be said of a point: one function of the model, the point and its multipliers.
 
-Nothing here sees a start, a step size or a solver's tolerance. For each coordinate ``i``:
+Nothing here sees a start, a step size or an earlier iterate. For each coordinate ``i``:
 
 - ``r[i]`` is the Lagrangian's gradient, and ``F[i]`` the sum of the absolute terms in it;
 - ``s[i]`` is the coordinate's length, and ``K[i]`` the change in ``r[i]`` over a move of its size;
@@ -36,6 +36,7 @@ from cvxpy_fpa.solver.subproblem import HeldKinks, LocalModel, Subgradient
 MOVE = 0.1  # share of each coordinate's size over which gradients and gains are measured
 PROBE = 1e-9  # relative move that measures curvature: local, and well above rounding
 NEGLIGIBLE = 1e-10  # a change of the objective below this share of its value or variation is none
+LARGEST_ZERO = 1e-6  # nor is a change above this: a huge penalty that is not paid excuses nothing
 IDLE = 1e-2  # a coordinate that can gain less than this share of tol need not balance
 DEAD = 1e-8  # terms below this share of the objective are a solver's noise on slack rows
 SETTLED_ALLOWANCE = 1e-3  # runs go on this far into what counts as zero, where they can
@@ -100,7 +101,7 @@ def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings
     size = min(abs(value), abs(value + model.constant))  # a constant excuses nothing
     if EPSILON * model.magnitude(x) > max(settings.tol * size, RESOLVED * model.typical_objective):
         return REFUSED  # its terms cancel so far that the objective is rounding
-    conditions = _Conditions(model, local, multipliers, size, settings)
+    conditions = _Conditions(model, local, multipliers, min(size, model.variation(x)), settings)
 
     # Most points pass without the allowances, which cost a few gradients to measure.
     if conditions.are_settled(scales := _Scales(model.scaling.lengths(x))):
@@ -244,7 +245,8 @@ def value_resolution(
     variation = float(np.clip(of_terms, variation, variation / MOVE**2))
     # An objective that vanishes only as the point runs away has no minimum to be near.
     resolution = scaling.resolution(x)
-    return NEGLIGIBLE * variation * resolution.all() + change(resolution * x.z * scaling.pattern)
+    negligible = min(NEGLIGIBLE * variation, LARGEST_ZERO) * resolution.all()
+    return negligible + change(resolution * x.z * scaling.pattern)
 
 
 def _curvature(model: Model, x: Point, rows: Array, sizes: Array) -> Array:

@@ -7,9 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_fpa.numerics.arrays import EPSILON, Point
+from cvxpy_fpa.solver.method import Hessian
 from cvxpy_fpa.solver.model import Model, Solution
 from cvxpy_fpa.solver.retraction import Retract
 from cvxpy_fpa.solver.steps import Step
+
+LONGEST_VALLEY = 1e7  # in sizes of the point: a Hessian's rounding hides any flatter direction
 
 
 def fresh_step(
@@ -23,6 +26,8 @@ def fresh_step(
     lengths = np.where(x.z == 0, model.scaling.lengths(x), np.abs(x.z))
     lengths = np.maximum(lengths, EPSILON * model.scaling.units)
     curvature, beta = replace(last.curvature, metric=lengths**-2), 1 / size
+    if model.method.hessian is Hessian.EXACT:
+        beta *= LONGEST_VALLEY**2
     while (solution := model.solve(local, curvature, beta)) is not None:
         needed = tol * size + solution.noise + solution.minimiser.error
         if not solution.drop - solution.second_order_term > needed:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_fpa.numerics.arrays import Array, Matrix, Point, dense, scale_rows, stack_rows
+from cvxpy_fpa.numerics.linalg import FLOPS_PER_ENTRY
 from cvxpy_fpa.solver.constraints import Constraints, Shape
 from cvxpy_fpa.solver.convexify import convexify, factor, least_curvature
 from cvxpy_fpa.solver.functions import ONE, Function
@@ -18,7 +19,7 @@ _DENSE_UNKNOWNS = 150  # up to here a dense Hessian costs less than the steps th
 _FACTORED_UNKNOWNS = 60  # up to here the prox takes the exact Hessian's factor
 _SMALL_SYSTEM_COST = 0.5  # a small Newton system, in first-order steps: both are Python's overhead
 _STEP_OVERHEAD = 1e6  # Python's share of a step, in matrix entries read
-_FLOPS_PER_READ = 10  # factorisations run this much faster than products
+
 _LARGEST_SYSTEM = 2500  # orders whose dense solve takes under a second
 _LARGEST_FACTOR = 1e7  # entries of a dense factor: 80 MB
 _MOST_MAPS = 50  # more separate affine maps cost more to stack than a Newton step saves
@@ -132,7 +133,7 @@ def newton_cost(model: Model) -> float:
     if len(maps) > _MOST_MAPS or rows * size > _LARGEST_FACTOR or system > largest:
         return np.inf
     first_order = _STEP_OVERHEAD + 2 * sum(product.entries for product in model.products)
-    return (_STEP_OVERHEAD + 4 * rows * size + system**3 / _FLOPS_PER_READ) / first_order
+    return (_STEP_OVERHEAD + 4 * rows * size + system**3 / FLOPS_PER_ENTRY) / first_order
 
 
 def factored_hessian(

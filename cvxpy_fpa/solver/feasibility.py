@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxpy_fpa.numerics.arrays import ROUNDING, Array, Point
+from cvxpy_fpa.numerics.arrays import ROUNDING, SHIFT_ROUNDING, Array, Point
 from cvxpy_fpa.solver.constraints import Constraints
 from cvxpy_fpa.solver.model import SET_TOLERANCE, Model
 from cvxpy_fpa.solver.subproblem import LocalModel
@@ -36,6 +36,13 @@ def row_scales(model: Model, local: LocalModel, point: Point) -> Array:
     return terms + np.nan_to_num(own + near_zero, posinf=0.0)
 
 
+def judged_scales(model: Model, local: LocalModel, point: Point) -> Array:
+    """Return `row_scales`, capped so that a shift of the variables excuses only its rounding."""
+    scales, slopes = row_scales(model, local, point), abs(local.jacobian) @ np.ones(point.z.size)
+    most = SHIFT_ROUNDING * scales + SET_TOLERANCE * slopes
+    return np.fmin(scales, most / tolerances(model, local.constraints))
+
+
 def tolerances(model: Model, constraints: Constraints) -> Array:
     """Return the relative violation that each row may keep: rounding, or its solver's error."""
     return np.where(_met_by_the_solver(constraints), set_tolerance(model), ROUNDING)
@@ -57,7 +64,7 @@ def excess(model: Model, x: Point) -> Array:
     """Return each row's violation, relative to its scale. Infinite where it has no value."""
     violations = np.abs(model.constraints.violations(x))
     if violations.any():
-        scales = row_scales(model, model.flat.linearise(x), x)
+        scales = judged_scales(model, model.flat.linearise(x), x)
         violations = np.where(violations == 0, 0.0, violations / scales)
     return np.nan_to_num(violations, nan=np.inf)
 

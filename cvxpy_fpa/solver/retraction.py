@@ -11,7 +11,14 @@ from scipy.optimize import brentq
 
 from cvxpy_fpa.numerics.arrays import EPSILON, NOISE, ROUNDING, Array, Point
 from cvxpy_fpa.solver.constraints import Constraints, Shape
-from cvxpy_fpa.solver.feasibility import excess, is_interior, row_scales, set_tolerance, tolerances
+from cvxpy_fpa.solver.feasibility import (
+    excess,
+    is_interior,
+    judged_scales,
+    row_scales,
+    set_tolerance,
+    tolerances,
+)
 from cvxpy_fpa.solver.functions import Budget
 from cvxpy_fpa.solver.least_squares import fit_residual
 from cvxpy_fpa.solver.method import Solver
@@ -50,7 +57,7 @@ class MovingBalls:
             return None
         if (values <= 0).all():
             return Step(solution, u)
-        scales = row_scales(model, local, u)
+        scales = judged_scales(model, local, u)
         tolerated = tolerances(model, constraints) * scales
         # Rows that are met to their own rounding are not worth another subproblem.
         allowed = tolerated * (constraints.concave | constraints.held) * _WELL_WITHIN

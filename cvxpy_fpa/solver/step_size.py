@@ -1,4 +1,4 @@
-"""The one step-size controller: which ``beta`` to try, and whether its step is good."""
+"""The loop's line search: which ``beta`` to try, and whether its step is good."""
 
 from __future__ import annotations
 

@@ -119,10 +119,11 @@ def read_scaling(
     found = sorted(found + [length for length in of_bounds if length <= cap])
     typical = found[(len(found) - 1) // 2] if found else 1.0
     if centre is None:
-        limits = FAR_TARGET * typical * direction
+        # Far bounds vote too, and may be the majority, so they are set against the least length.
+        far, least = FAR_TARGET * direction, min(found, default=typical)
         centre = np.clip(
-            _far_targets(rivals[0], [*maps, *inequalities], limits),
-            *_far_bounds(inequalities, bounds, limits),
+            _far_targets(rivals[0], [*maps, *inequalities], far * typical),
+            *_far_bounds(inequalities, bounds, far * least),
         )
         if centre.any():
             return read_scaling(constraints, rivals, bounds, metric, starts, balancing, centre)

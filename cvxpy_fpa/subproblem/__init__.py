@@ -1,1 +1,1 @@
-"""The convex subproblem: multiplier Newton over a prox, or a conic solver."""
+"""The convex subproblem: by a prox, a QP library, ADMM or a conic solver."""

@@ -63,7 +63,7 @@ class ProxSubproblem:
         self.plan, self.prox, self.polyhedron = plan, prox, polyhedron
         self.metric, self.clock, self.set_violation = metric, clock, set_violation
         self._guesses: dict[tuple[int, int], Array] = {}
-        self._ease = 1.0
+        self._slope_share = 1.0
 
     def solve(
         self,
@@ -99,7 +99,7 @@ class ProxSubproblem:
         values = affine.matrix @ u.z + affine.offset
         excess = np.where(affine.equality, np.abs(values), values)
         # The first test is the cheaper, but a row whose terms are all zero can fail it.
-        suspect = (excess > LOST_DIGITS * (affine.magnitudes @ np.abs(u.z))).any()
+        suspect = (excess > LOST_DIGITS * (affine.magnitudes @ np.minimum(np.abs(u.z), 1))).any()
         if suspect and self.set_violation(u) > LOST_DIGITS:
             raise SubproblemFailure("rounding has broken an affine constraint")
 
@@ -127,8 +127,8 @@ class ProxSubproblem:
         if not rows.values.size:
             dual = Dual(_NONE, base, prox.prox(base, step), _NONE)
         elif rows.values.size == 1 and rows.signed[0]:
-            dual, self._ease = solve_one_row(
-                prox, base, step, rows, float(guess[0]), self._ease, cap
+            dual, self._slope_share = solve_one_row(
+                prox, base, step, rows, float(guess[0]), self._slope_share, cap
             )
         else:
             guess = np.concatenate([guess, np.zeros(rows.values.size - hard)])

@@ -230,3 +230,15 @@ def test_verbose_tells_of_hand_overs_and_empty_sets(capsys):
 def test_solve_is_silent_by_default(capsys):
     cp.Problem(cp.Minimize(DC), [BALL]).solve(method="fpa_retract", max_iter=3)
     assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("options", [{}, {"accelerate": False}, {"method": "esqm_ls"}])
+@pytest.mark.parametrize("equality", [False, True])
+def test_analyze_names_the_plan_that_runs(options, equality):
+    y = cp.Variable(6)
+    row = cp.sum_squares(y) == 1 if equality else cp.norm2(A @ y - b) <= 0.2
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(y - 1)), [row])
+    told = fpa.analyze(problem, show=False, **options).plan
+    problem.solve(**{"method": "fpa_retract"} | options)
+    assert told == problem.solver_stats.extra_stats["plan"]
+    assert (told["retraction"] == "none") == ("method" in options and not equality)

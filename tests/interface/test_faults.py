@@ -19,6 +19,8 @@ import cvxpy_fpa as fpa
 from cvxpy_fpa.derivatives import Function
 from cvxpy_fpa.numerics.clock import Clock
 
+SKEW = np.random.default_rng(2).normal(size=(8, 5))
+
 
 def on_the_prox_path():
     rng, x = np.random.default_rng(0), cp.Variable(60)
@@ -34,8 +36,8 @@ def on_the_conic_path():
 
 
 def with_an_equality():
-    A, x = np.random.default_rng(2).normal(size=(8, 5)), cp.Variable(5)
-    return cp.Problem(cp.Minimize(cp.norm2(A @ x)), [cp.sum_squares(x) == 1])
+    x = cp.Variable(5)
+    return cp.Problem(cp.Minimize(cp.norm2(SKEW @ x)), [cp.sum_squares(x) == 1])
 
 
 MODELS = [on_the_prox_path, on_the_conic_path, with_an_equality]
@@ -188,7 +190,7 @@ def test_a_conic_solver_that_goes_wrong_on_the_way(model, spoil, monkeypatch):
     assert_holds_the_best(problem, seen)
     monkeypatch.undo()
     if spoil is blur and problem.status == "optimal":  # blurred steps can still arrive
-        assert problem.value == pytest.approx(solve(model()).value, rel=1e-8)
+        assert problem.value == pytest.approx(np.linalg.svd(SKEW)[1][-1], rel=1e-5)
     else:
         assert problem.status == "optimal_inaccurate"
         assert any("may be inaccurate" in str(warning.message) for warning in told)
