@@ -31,7 +31,7 @@ _ROLES = {
     Role.CONVEX: "linearised and retracted (Algorithm 1)",
     Role.LOSS: "weighted quadratic majorant (Algorithm 2)",
     Role.DIFFERENCE: "inner approximation: the subtracted part is linearised",
-    Role.SMOOTH: "linearised, and retracted by moving balls or Gauss-Newton",
+    Role.SMOOTH: "moving balls or Gauss-Newton: linearised, and then retracted",
     Role.ELIMINATED: "eliminated: it defines a variable",
     Role.EQUALITY: "nonaffine equality: linearised, and restored by Newton's method",
 }

@@ -164,7 +164,7 @@ def typical_share(size: float, energies: Array) -> float:
 
     ``energies`` say how much each coordinate can change the Lagrangian's terms.
     """
-    felt = energies[energies > DEAD * size]
+    felt = energies[energies > min(DEAD * size, LARGEST_ZERO)]
     usual = float(np.quantile(felt, 0.75, method="lower")) if felt.size else np.inf
     return min(size, max(felt.size, 1) * usual / MOVE)
 

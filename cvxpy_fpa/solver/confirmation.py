@@ -1,7 +1,8 @@
-"""A nonconvex status is confirmed once: a fresh step from the point must gain nothing."""
+"""A status is confirmed once: a fresh step from the point must gain nothing."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,22 +19,30 @@ LONGEST_VALLEY = 1e7  # in sizes of the point: a Hessian's rounding hides any fl
 def fresh_step(
     model: Model, x: Point, last: Solution, retraction: Retract, tol: float
 ) -> Step | None:
-    """Return a step whose scales are read at ``x``, if it gains more than ``tol`` allows.
-
-    Each coordinate may move by about its own size, whatever the run's metric and step size were.
-    """
+    """Return a step whose scales are read at ``x``, if it gains more than ``tol`` allows."""
+    if not (reaches := list(_reaches(model))):
+        return None
     local, size = model.linearise(x, model.constraints.majorants(x)), model.size(x)
     lengths = np.where(x.z == 0, model.scaling.lengths(x), np.abs(x.z))
     lengths = np.maximum(lengths, EPSILON * model.scaling.units)
-    curvature, beta = replace(last.curvature, metric=lengths**-2), 1 / size
-    if model.method.hessian is Hessian.EXACT:
-        beta *= LONGEST_VALLEY**2
-    while (solution := model.solve(local, curvature, beta)) is not None:
-        needed = tol * size + solution.noise + solution.minimiser.error
-        if not solution.drop - solution.second_order_term > needed:
-            break
-        step = retraction(solution)
-        if step is not None and model.objective(step.point) < model.objective(x) - needed:
-            return step
-        beta /= 10
+    curvature = replace(last.curvature, metric=lengths**-2)
+    for reach in reaches:
+        beta = reach**2 / size
+        while (solution := model.solve(local, curvature, beta)) is not None:
+            needed = tol * size + solution.noise + solution.minimiser.error
+            if not solution.drop - solution.second_order_term > needed:
+                break
+            step = retraction(solution)
+            if step is not None and model.objective(step.point) < model.objective(x) - needed:
+                return step
+            beta /= 10
     return None
+
+
+def _reaches(model: Model) -> Iterator[float]:
+    """Yield how far each coordinate may move, in its own size, whatever the run's step size was."""
+    if not model.convex:
+        yield 1.0
+    # Undamped, Newton's step follows a valley that no gradient shows, as in a fit to timestamps.
+    if model.method.hessian is Hessian.EXACT:
+        yield LONGEST_VALLEY

@@ -8,7 +8,7 @@ from itertools import chain
 from cvxpy_fpa.solver.confirmation import fresh_step
 from cvxpy_fpa.solver.escapes.probes import BARELY_MOVED, escape
 from cvxpy_fpa.solver.fpa import fpa
-from cvxpy_fpa.solver.method import Hessian, Solver
+from cvxpy_fpa.solver.method import Solver
 from cvxpy_fpa.solver.model import Model
 from cvxpy_fpa.solver.presets import Parts, Start
 from cvxpy_fpa.solver.steps import Settings, Steps, Stop
@@ -38,8 +38,7 @@ def descend(
                 model.objective(start.point) - model.objective(x) > ending.solution.minimiser.error
             )
         better = None
-        newton = model.method.hessian is Hessian.EXACT
-        if ending.solution is not None and (newton or not model.convex):
+        if ending.solution is not None:
             better = fresh_step(model, x, ending.solution, parts.retraction, settings.tol)
         if ending.solution is not None and not model.convex:
             better = better or escape(

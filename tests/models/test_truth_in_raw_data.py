@@ -90,6 +90,16 @@ def test_a_far_cost_leaves_a_robust_fit_critical(floor):
     assert loss(x.value) == pytest.approx(minimize(loss, x.value).fun, rel=1e-4)
 
 
+def test_a_far_cost_does_not_hide_a_log_determinant():
+    covariance = np.cov(normal(8, 3, 20))
+    precision, other = cp.Variable((3, 3), symmetric=True), cp.Variable()
+    problem = solve(
+        cp.trace(covariance @ precision) - cp.log_det(precision) + other, [other >= 1e9]
+    )
+    right = np.allclose(precision.value, np.linalg.inv(covariance), atol=1e-2)
+    assert problem.status == "optimal_inaccurate" or (problem.status == "optimal" and right)
+
+
 def test_a_variable_between_far_bounds_sets_no_units():
     returns, x, when = normal(5, 24, 6), cp.Variable(6), cp.Variable()
     risk, budget = cp.sum_largest(-returns @ x, 5), [cp.sum(x) == 1, x >= 0]
