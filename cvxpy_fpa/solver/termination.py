@@ -46,6 +46,8 @@ class Termination:
             if own and near and not self._holds_slater and (ending := self._settled(solution)):
                 return ending
             self.x, self.last, self.taken = step.point, step, self.taken + 1
+            if self._refutes_critical_point():
+                self._critical, self.polished = None, 0
             yield step
             if ending := unboundedness.passed(step):
                 return ending
@@ -68,6 +70,13 @@ class Termination:
         return (
             self._slater is not None and self.last is not None and self.last.anchor is self._slater
         )
+
+    def _refutes_critical_point(self) -> bool:
+        """Whether later steps have gained more than its certificate allowed."""
+        if self._critical is None or (point := self._critical.point) is None:
+            return False
+        gain = self.model.objective(point) - self.model.objective(self.x)
+        return gain > self.settings.tol * self.model.size(point)
 
     def _is_near(self, distance: float, threshold: float) -> bool:
         """Whether to ask. That only saves gradients: the certificate is sound at any point."""

@@ -33,6 +33,19 @@ def test_a_line_through_timestamps(count, interval):
     assert problem.value == pytest.approx(np.polyfit(k, y, 1, full=True)[1][0], rel=1e-5)
 
 
+LOSSES = {"l1": cp.norm1, "l2": cp.norm2, "huber": lambda r: cp.sum(cp.huber(r, 0.5))}
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("interval", [1.0, 60.0])
+def test_a_robust_line_through_timestamps_is_not_flat(loss, interval):
+    k, line, raw = np.arange(40), cp.Variable(2), cp.Variable(2)
+    y = 0.5 * k + np.sin(k)
+    best = cp.Problem(cp.Minimize(LOSSES[loss](line[0] + line[1] * k - y))).solve(solver="CLARABEL")
+    problem = solve(LOSSES[loss](raw[0] + raw[1] * (SECONDS + interval * k) - y))
+    assert problem.value == pytest.approx(best, rel=1e-5 if problem.status == "optimal" else 1e-2)
+
+
 @pytest.mark.parametrize("penalty", [1e7, 1e9, 1e11])
 @pytest.mark.parametrize("related", [False, True])
 def test_a_huge_penalty_that_is_not_paid_excuses_nothing(penalty, related):
