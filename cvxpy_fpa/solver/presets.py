@@ -68,6 +68,7 @@ def paper(model: Model, start: Start, settings: Settings) -> Parts:
         accepted=(2, 2),
         bounds=(settings.beta_min or low, settings.beta_max or high),
         smallest=PAPER_SMALLEST_BETA,
+        idle_steps=_IDLE_STEPS,
     )
     return Parts(
         Diagonal(model),

@@ -17,7 +17,7 @@ from support.referee_disguises import (
 )
 from support.referee_runner import count, main, table, verdict
 
-SEED, EACH = int(os.environ.get("FPA_SEED", "0")), 7
+SEED, EACH = int(os.environ.get("FPA_SEED", "0")), 12
 DISGUISES = [name for members, _, _ in FAMILIES.values() for name in members]
 
 
