@@ -38,9 +38,13 @@ def row_scales(model: Model, local: LocalModel, point: Point) -> Array:
 
 def judged_scales(model: Model, local: LocalModel, point: Point) -> Array:
     """Return `row_scales`, capped so that a shift of the variables excuses only its rounding."""
-    scales, slopes = row_scales(model, local, point), abs(local.jacobian) @ np.ones(point.z.size)
-    most = SHIFT_ROUNDING * scales + SET_TOLERANCE * slopes
-    return np.fmin(scales, most / tolerances(model, local.constraints))
+    scales, constraints = row_scales(model, local, point), local.constraints
+    allowed = tolerances(model, constraints)
+    if (allowed * scales <= SET_TOLERANCE).all():
+        return scales
+    jacobian = constraints.whole_jacobian(point) if constraints.held.any() else local.jacobian
+    slopes = 1 + abs(jacobian) @ np.ones(point.z.size)
+    return np.fmin(scales, (SHIFT_ROUNDING * scales + SET_TOLERANCE * slopes) / allowed)
 
 
 def tolerances(model: Model, constraints: Constraints) -> Array:
