@@ -22,7 +22,7 @@ from cvxpy_fpa.numerics.arrays import Array, Point
 from cvxpy_fpa.numerics.clock import Clock, OutOfTime
 from cvxpy_fpa.options import ESQM, Options
 from cvxpy_fpa.solver import presets
-from cvxpy_fpa.solver.certificate import Multipliers, certify
+from cvxpy_fpa.solver.certificate import Multipliers, certify, is_level
 from cvxpy_fpa.solver.descent import descend
 from cvxpy_fpa.solver.esqm import esqm, feasible_near
 from cvxpy_fpa.solver.fpa import fpa
@@ -117,6 +117,8 @@ class Run:
             return result
         with np.errstate(all="ignore"):
             duals = {} if self._last is None else self._last[0].duals(self._last[1])
+            if ending.residual == 0 and is_level(model, self.best):
+                duals = {key: 0 * dual for key, dual in duals.items()}  # these certified the point
             value = model.objective(self.best) + model.constant
         residual = self.history.residual if np.isnan(ending.residual) else ending.residual
         result = replace(result, z=self.best.z, value=value, duals=duals, residual=residual)

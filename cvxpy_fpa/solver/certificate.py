@@ -106,7 +106,7 @@ def certify(model: Model, x: Point, multipliers: Multipliers, settings: Settings
     # Most points pass without the allowances, which cost a few gradients to measure.
     if conditions.are_settled(scales := _Scales(model.scaling.lengths(x))):
         return Certificate(conditions.residual(scales), True, True)
-    if not multipliers.kinks and _is_level(model, x):
+    if not multipliers.kinks and is_level(model, x):
         return Certificate(0.0, True, True)
     scales = _measured_scales(model, x, conditions)
     residual = conditions.residual(scales)
@@ -206,7 +206,7 @@ def _duality_gap(model: Model, x: Point, multipliers: Multipliers) -> float:
     return abs(gap) + subgradient.gap if gap == gap else np.inf
 
 
-def _is_level(model: Model, x: Point) -> bool:
+def is_level(model: Model, x: Point) -> bool:
     """Whether multipliers of zero do: the objective's slope is zero, or lost as on a plateau."""
     scaling, slope = model.scaling, np.abs(_gradient(model, x, np.zeros(model.constraints.size)))
     lost = EPSILON * min(model.typical_objective, 1.0) * scaling.resolution(x).all()

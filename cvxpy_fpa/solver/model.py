@@ -23,6 +23,7 @@ from cvxpy_fpa.solver.subproblem import (
     Subgradient,
     Subproblem,
     SubproblemFailure,
+    SubproblemInfeasible,
 )
 
 ALL_BUT_CONSTANT = 1e3  # terms this much larger than the objective's changes do not size a step
@@ -214,7 +215,7 @@ class Model:
         local = self.flat.linearise(u, Constraints([]))
         point = self.projection.solve(local, Curvature(self.scaling.metric), 1.0).point
         if not self.set_violation(point) <= SET_TOLERANCE:
-            raise SubproblemFailure("the solver returned a point outside the constraints")
+            raise SubproblemInfeasible("the solver found no point inside the constraints")
         return found._replace(point=point, unprojected=u)
 
     def placed_like(self, other: Model) -> Model:

@@ -121,6 +121,25 @@ def test_a_variable_between_far_bounds_sets_no_units():
     assert (problem.status, problem.value) == ("optimal", pytest.approx(best, rel=1e-6))
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1e-5])
+def test_a_level_start_has_zero_duals(unit):
+    x = unit * cp.Variable(2)
+    total = cp.sum(x)
+    cost = cp.norm_inf(np.array([0.0, 2.0, -3.0]) * total - 1) + cp.square(total)
+    problem = solve(cost, [x[0] >= 0], accelerate=False)
+    assert (problem.status, problem.value) == ("optimal", pytest.approx(1))
+    # The cost is the same all along (1, -1), so the bound has no price.
+    assert problem.constraints[0].dual_value == pytest.approx(0, abs=1e-5)
+
+
+@pytest.mark.parametrize("shift", [1e5, 1e7])
+@pytest.mark.parametrize("seed", range(3))
+def test_shifted_sets_that_just_miss_each_other(shift, seed):
+    a, x = normal(seed, 4), cp.Variable(4) - shift
+    apart = [cp.norm1(x) <= 1, a @ x == np.abs(a).max() + 1e-3]
+    assert solve(cp.tv(x), apart, subproblem="conic").status.startswith("infeasible")
+
+
 def test_scs_takes_a_model_without_constraints():
     A, b, x = normal(6, 8, 3), normal(7, 8), cp.Variable(3)
     problem = solve(cp.sum_squares(A @ x - b), subproblem="conic", solver="SCS")
