@@ -17,6 +17,7 @@ from cvxpy_fpa.derivatives.nodes import AtomNode
 from cvxpy_fpa.derivatives.products import Product
 from cvxpy_fpa.derivatives.translator import Translator
 from cvxpy_fpa.numerics.arrays import Array, Matrix
+from cvxpy_fpa.numerics.clock import checkpoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +105,7 @@ class Compiler:
         self, size: int, terms: Iterable[Term], affine: Function | None = None
     ) -> Function:
         """Return the sum of terms, and of an affine function, as a vector of length ``size``."""
+        checkpoint()
         zero = np.zeros(size)
         parts = [AffineForm.constant(zero) if affine is None else affine.form]
         rows, columns, weights = [parts[0].rows], [parts[0].columns], [parts[0].weights]

@@ -27,6 +27,7 @@ from cvxpy_fpa.derivatives.sources import Argument, Gather, Source
 from cvxpy_fpa.derivatives.sparsity import MATRIX_FREE_ENTRIES, RowCounts
 from cvxpy_fpa.errors import ModelError
 from cvxpy_fpa.numerics.arrays import Array, Matrix, Point
+from cvxpy_fpa.numerics.clock import checkpoint
 
 _FUSE_FROM = 4
 # Fusing gives up sharing between levels, which in a deep graph could multiply the work.
@@ -288,6 +289,7 @@ class Function:
 
     @cached_property
     def _row_counts(self) -> RowCounts:
+        checkpoint()
         return RowCounts(self._nodes, self._coordinates.size)
 
     @cached_property
