@@ -29,21 +29,16 @@ def descend(
             )
         x, opening, taken = test.x, None, taken + test.taken
         stationary = ending.stop in (Stop.CONVERGED, Stop.COLLAPSED) and ending.may_go_on
-        if not (parts.escapes and stationary):
+        if not (parts.escapes and stationary) or (solution := ending.solution) is None:
             return unboundedness.review(ending, x)
         taken = max(taken, parts.acceleration.steps)
-        if ending.solution is not None and model.method.solver is Solver.ADMM:
+        if model.method.solver is Solver.ADMM:
             # Its steps are few and long, so any clear gain counts as having moved.
-            taken += BARELY_MOVED * (
-                model.objective(start.point) - model.objective(x) > ending.solution.minimiser.error
-            )
-        better = None
-        if ending.solution is not None:
-            better = fresh_step(model, x, ending.solution, parts.retraction, settings.tol)
-        if ending.solution is not None and not model.convex:
-            better = better or escape(
-                model, x, ending.solution, parts, taken, settings.searches_globally
-            )
+            gain = model.objective(start.point) - model.objective(x)
+            taken += BARELY_MOVED * (gain > solution.minimiser.error)
+        better = fresh_step(model, x, solution, parts.retraction, settings.tol)
+        if better is None and not model.convex:
+            better = escape(model, x, solution, parts, taken, settings.searches_globally)
         if better is None:
             return unboundedness.review(ending, x)
         x = better.point

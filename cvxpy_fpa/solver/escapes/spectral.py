@@ -11,7 +11,7 @@ from cvxpy_fpa.solver.functions import ONE
 from cvxpy_fpa.solver.model import Model
 
 _LARGEST_BASIS = 1e7  # entries of the Lanczos vectors: 80 MB
-_ROUGH_AIM = 1e-3  # the residual for a descent that only prepares a start
+_RITZ_RESIDUAL = 1e-3  # relative residual at which an eigenvector is good enough to pick a basin
 SADDLE_RADIUS = 1e-2  # how far a probe moves off a saddle, in the data's lengths
 _LANCZOS_STEPS = 60  # a rough eigenvector picks the basin; a path graph needs this many
 
@@ -56,7 +56,7 @@ def _lanczos(times: Callable[[Array], Array], start: Array, model: Model) -> Arr
         projected[k - 1, :k] = basis[:k] @ image
         image -= projected[k - 1, :k] @ basis[:k]
         values, vectors = np.linalg.eigh(projected[:k, :k])
-        if norm(image) * abs(vectors[-1, -1]) <= _ROUGH_AIM * np.abs(values).max():
+        if norm(image) * abs(vectors[-1, -1]) <= _RITZ_RESIDUAL * np.abs(values).max():
             break
         basis[k] = image / norm(image)
     return vectors[:, -1] @ basis[:k] if values[-1] > 0 else None
